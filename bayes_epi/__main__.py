@@ -1,0 +1,3 @@
+from bayes_epi.cli import main
+
+main()

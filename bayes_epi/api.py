@@ -1,0 +1,184 @@
+"""The verbs, for Python. The shell's are thin wrappers around them."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from rich.console import Console
+
+from bayes_epi.config.load import Overrides, override, parse_overrides, read_config, validate
+from bayes_epi.config.settings import ModelSettings
+from bayes_epi.config.yaml_text import format_yaml
+from bayes_epi.engine.block import State
+from bayes_epi.errors import InputError, listing
+from bayes_epi.job import RESUMABLE_KEYS, Job
+from bayes_epi.models import find_model
+from bayes_epi.outputs.run_folder import PROVENANCE_KEY, RunFolder
+from bayes_epi.outputs.terminal import format_accounts, new_console, show_notes
+from bayes_epi.result import Result
+
+Location = str | PathLike[str]
+Config = Location | Mapping[str, Any]
+MOST_PRINTED_SITES = 50
+
+
+@dataclass(frozen=True, repr=False)
+class Description:
+    """What `check` found."""
+
+    tables: dict[str, pd.DataFrame]
+    notes: list[str]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        warned = [f"Warning: {text}" for text in self.warnings]
+        return "\n".join([format_accounts(self.tables["sites"]), *warned, *self.notes])
+
+
+def fit(config: Config, overrides: Overrides = (), *, out: Location | None = None, quiet: bool = False) -> Result:
+    """Run one analysis into the folder `out`, by default a new one under logs/.
+
+    `config` is a YAML file or a mapping, and `overrides` are as in `{"sampler.seed": 2, "data.path": frame}`.
+    With `quiet`, nothing is printed, and warnings go through Python's `warnings`.
+    """
+    settings = _settings(config, overrides)
+    if out is not None:
+        RunFolder(Path(out)).require_unused()
+    job = Job.prepare(settings)
+    name = settings.model if isinstance(config, Mapping) else Path(config).stem
+    folder = RunFolder.under_logs(name) if out is None else RunFolder(Path(out))
+    folder.path.mkdir(parents=True, exist_ok=True)
+    with folder.locked():
+        folder.require_unused()
+        folder.write_config(settings, job.analysis.digests)
+        console = _introduce(job, folder, quiet)
+        return _conclude(job.complete(folder, *job.start(folder), console), console)
+
+
+def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) -> Result:
+    """Go on after an interruption, or draw more with `{"sampler.draws": n}`."""
+    run_folder, changes = RunFolder(Path(folder)), parse_overrides(overrides)
+    run_folder.read_config()
+    with run_folder.locked():
+        job = _resumed_job(run_folder, changes)
+        run, checkpoint = job.start(run_folder)
+        run.check_if_due()
+        if run.finished and run_folder.summary.exists():
+            console = new_console(quiet)
+            console.print(f"{run_folder.path} is already finished. To draw more, set a larger sampler.draws.")
+            return _conclude(load(folder), console)
+        run_folder.reopen()
+        run_folder.write_config(job.settings, job.analysis.digests)
+        console = _introduce(job, run_folder, quiet)
+        return _conclude(job.complete(run_folder, run, checkpoint, console), console)
+
+
+def check(config: Config, overrides: Overrides = ()) -> Description:
+    """Read and describe the data, and sample nothing."""
+    analysis = Job.prepare(_settings(config, overrides)).analysis
+    plain, warned = ([note.text for note in analysis.notes if note.warning == kind] for kind in (False, True))
+    return Description(analysis.tables, plain, warned)
+
+
+def simulate(model: str, overrides: Overrides = (), *, out: Location, seed: int = 0) -> Path:
+    """Write example data, their true values and a config that fits them. Returns the config's path."""
+    kind, folder = find_model(model), Path(out)
+    scenario = validate(kind.scenario, override({}, parse_overrides(overrides)), "The simulation")
+    if seed < 0:
+        raise InputError(f"The seed must be zero or more, not {seed}.")
+    example = kind.simulate(scenario, np.random.default_rng(seed))
+    tables = example.tables | {"truth": pd.DataFrame(example.truth.items(), columns=["name", "value"])}
+    files = {f"{name}.csv": table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
+    files["config.yaml"] = format_yaml(example.config)
+    if taken := [name for name in files if (folder / name).exists()]:
+        raise InputError(f"{folder} already holds {listing(taken)}. Choose another --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    return folder / "config.yaml"
+
+
+def load(folder: Location) -> Result:
+    """Open a finished run."""
+    run_folder = RunFolder(Path(folder))
+    run_folder.read_config()
+    if not run_folder.summary.exists():
+        raise InputError(f"The run in {folder} has not finished. Finish it with `resume`.")
+    return Result(run_folder, run_folder.read_table("summary").set_index("name"))
+
+
+def report(folder: Location) -> Path:
+    """Rebuild a finished run's report.html, and return its path."""
+    result = load(folder)
+    with RunFolder(result.folder).locked():
+        result._write_report()
+    return RunFolder(result.folder).report
+
+
+def pyro_model(config: Config, overrides: Overrides = ()) -> tuple[Callable[[], State], State]:
+    """The analysis as a Pyro model, with starting values for its sample sites."""
+    job = Job.prepare(_settings(config, overrides))
+    generator = torch.Generator(job.device).manual_seed(job.settings.sampler.seed)
+    return job.analysis.model.joint, job.analysis.model.joint_start(generator)
+
+
+def _settings(config: Config, overrides: Overrides) -> ModelSettings:
+    changes = parse_overrides(overrides)
+    if isinstance(config, Mapping):
+        return _validated(config, changes, "The config", Path())
+    return _validated(read_config(Path(config)), changes, str(config), Path(config).parent)
+
+
+def _validated(values: Mapping[str, Any], changes: dict[str, Any], origin: str, folder: Path) -> ModelSettings:
+    # A path in an override is relative to where the user stands, as the shell's completion makes it.
+    paths = {k: Path(v).expanduser().resolve() for k, v in changes.items() if _is_path(k) and isinstance(v, str | Path)}
+    values = override(values, changes | paths)
+    values.pop(PROVENANCE_KEY, None)  # so that a run's config.yaml can be fitted again
+    return validate(find_model(values.get("model")).settings, values, origin, folder)
+
+
+def _is_path(key: str) -> bool:
+    return key.endswith(".path")
+
+
+def _resumed_job(folder: RunFolder, changes: dict[str, Any]) -> Job:
+    allowed = [f"sampler.{key}" for key in RESUMABLE_KEYS]
+    if fixed := [key for key in changes if key not in allowed and not _is_path(key)]:
+        raise InputError(
+            f"{listing(fixed)} cannot change in a resumed run. Only {listing(allowed)} and the data's path can. "
+            "Start a new run with `fit`."
+        )
+    values, provenance = folder.read_config()
+    job = Job.prepare(_validated(values, changes, str(folder.config), folder.path))
+    if changed := [key for key, digest in job.analysis.digests.items() if provenance["sha256"].get(key) != digest]:
+        raise InputError(
+            f"The data at {listing(changed)} have changed since the run in {folder.path} began. "
+            f"Set {changed[0]} to the original data, or start a new run with `fit`."
+        )
+    return job
+
+
+def _introduce(job: Job, folder: RunFolder, quiet: bool) -> Console:
+    console, accounts = new_console(quiet), job.analysis.tables["sites"]
+    if len(accounts) <= MOST_PRINTED_SITES:
+        console.print(format_accounts(accounts))
+    else:
+        console.print(f"Each site's data are accounted for in {folder.path / 'sites.csv'}.")
+    show_notes(console, job.analysis.notes)
+    console.print(f"Sampling on {job.device} into {folder.path}. Watch with: tensorboard --logdir {folder.path.parent}")
+    return console
+
+
+def _conclude(result: Result, console: Console) -> Result:
+    if console.quiet:
+        for text in [result._facts["verdict"]] * (not result.converged) + result.warnings:
+            warnings.warn(text, stacklevel=3)
+    else:
+        console.print(f"\n{result!r}\n\nReport: {RunFolder(result.folder).report}")
+    return result

@@ -1,0 +1,1 @@
+"""Updates that more than one model uses."""

@@ -1,0 +1,133 @@
+"""Sampling the two-level normal model of `ops.two_level`.
+
+The hyperparameters move with every effect integrated out, so nothing sticks when the spread is small. The effects
+are then a linear map of standard normal noise, and the state keeps that noise.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Generator, Tensor
+
+from bayes_epi.blocks.factor_priors import FactorPrior
+from bayes_epi.blocks.kernels import Kernel, kernel_for
+from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.warmup import WarmupPhase
+from bayes_epi.ops import random
+from bayes_epi.ops.linalg import matmul, matvec
+from bayes_epi.ops.two_level import Evidence, Normal, national_conditional, pool_sites, site_conditional
+
+_POOLED = ("pooled_precision", "pooled_shift", "pooled_log_density")
+
+
+@dataclass(frozen=True)
+class TwoLevelNormal:
+    evidence: Evidence
+    design: Tensor  # W [1, 1, site, term]
+    site_prior: FactorPrior
+    national_prior: FactorPrior
+    proper: bool
+    """Whether v is standard normal. If it is flat, the national factor only sets its units."""
+
+    @cached_property
+    def kernels(self) -> list[Kernel]:
+        priors = {"national_prior": self.national_prior, "site_prior": self.site_prior}
+        return [kernel_for(key, prior.size) for key, prior in priors.items() if prior.size]
+
+    def start(self, chains: int, generator: Generator) -> State:
+        replicates, _, sites, effects = self.evidence.value.shape
+        batch = (replicates, chains)
+        state = {
+            "national_prior": self.national_prior.start(batch, generator),
+            "national_noise": 2 * random.normal((*batch, self.design.shape[-1] * effects), generator),
+            "site_noise": random.normal((*batch, sites, effects), generator),
+        }
+        state |= self.at_site_prior(state, self.site_prior.start(batch, generator))
+        for kernel in self.kernels:
+            state |= kernel.start(state)
+        return state | self.place_all(state)
+
+    def at_site_prior(self, state: State, position: Tensor) -> State:
+        """The hyperparameters' marginal density, at new site-level values. It costs a factorisation a site."""
+        precision, shift, constant = pool_sites(self.evidence, self.design, self.site_prior.factor(position))
+        pooled = dict(zip(_POOLED, (precision, shift, constant + self.site_prior.log_density(position)), strict=True))
+        return {"site_prior": position} | pooled | self.at_national_prior(pooled, state["national_prior"])
+
+    def at_national_prior(self, state: State, position: Tensor) -> State:
+        """The same density at new national values, which reuses the sums over sites."""
+        integral = self._national_conditional(state, self.national_prior.factor(position)).log_integral
+        log_density = state["pooled_log_density"] + integral + self.national_prior.log_density(position)
+        return {"national_prior": position, "log_density": log_density}
+
+    def move_hyperparameters(self, state: State, generator: Generator) -> Step:
+        """The kernels run as a palindrome, which keeps the whole move reversible."""
+        densities = {"site_prior": self.at_site_prior, "national_prior": self.at_national_prior}
+        step = Step({})
+        for kernel in self.kernels + self.kernels[-2::-1]:
+            current = state | step.values
+            step = step.then(kernel.move(current, partial(densities[kernel.key], current), generator))
+        return step
+
+    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
+        return {key: value for kernel in self.kernels for key, value in kernel.adapt(state, step, phase).items()}
+
+    def place_all(self, state: State) -> State:
+        """The national and site effects that the hyperparameters and the noise stand for."""
+        national_factor = self.national_prior.factor(state["national_prior"])
+        site_factor = self.site_prior.factor(state["site_prior"])
+        raw = self._national_conditional(state, national_factor).at(state["national_noise"])
+        raw = raw.unflatten(-1, (self.design.shape[-1], -1))
+        national = matmul(raw, national_factor.mT)
+        site_mean = matmul(self.design, national)
+        conditional = site_conditional(self.evidence, site_mean, site_factor)
+        values = {
+            "national_raw": raw,
+            "national": national,
+            "site_mean": site_mean,
+            "site_factor": site_factor,
+            "site_root": conditional.root,
+            "site_scaled_mean": conditional.scaled_mean,
+        }
+        return values | self.place_sites(values, state["site_noise"])
+
+    def place_sites(self, state: State, noise: Tensor) -> State:
+        raw = Normal(state["site_root"], state["site_scaled_mean"]).at(noise)
+        effects = state["site_mean"] + matvec(state["site_factor"][..., None, :, :], raw)
+        return {"site_noise": noise, "site_raw": raw, "site_effects": effects}
+
+    def _national_conditional(self, state: State, factor: Tensor) -> Normal:
+        return national_conditional(state["pooled_precision"], state["pooled_shift"], factor, self.proper)
+
+
+class CollapsedGibbs(Block):
+    """For evidence that is exactly normal: move the hyperparameters, then draw every effect afresh."""
+
+    name = "effects"
+
+    def __init__(self, hierarchy: TwoLevelNormal) -> None:
+        self.hierarchy = hierarchy
+
+    def step(self, state: State, generator: Generator) -> Step:
+        moved = self.hierarchy.move_hyperparameters(state, generator)
+        noise = {key: random.normal(state[key].shape, generator) for key in ("national_noise", "site_noise")}
+        return moved.then(Step(noise | self.hierarchy.place_all(state | moved.values | noise)))
+
+    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
+        return self.hierarchy.adapt(state, step, phase)
+
+
+def typical_covariance(evidence: Evidence) -> Tensor:
+    """The harmonic mean of the sites' sampling covariances, which a few imprecise sites cannot inflate."""
+    return torch.linalg.inv(matmul(evidence.root.mT, evidence.root).mean(-3))
+
+
+def total_covariance(evidence: Evidence) -> Tensor:
+    """A rough upper guess at the spread: a typical sampling covariance plus the estimates' weighted scatter."""
+    typical = typical_covariance(evidence)
+    estimates = torch.linalg.solve(evidence.root, evidence.value[..., None])[..., 0]
+    weights = (matmul(evidence.root, typical[..., None, :, :]) * evidence.root).sum((-2, -1))[..., None]
+    weights = weights.clamp(max=typical.shape[-1])
+    weights = weights / weights.sum(-2, keepdim=True)
+    deviations = estimates - (weights * estimates).sum(-2, keepdim=True)
+    return typical + matmul((weights * deviations).mT, deviations)

@@ -1,0 +1,65 @@
+"""Laying each site's rows on an unbroken calendar, so that a lag is a number of days and never of rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_epi.data.table import Table
+from bayes_epi.errors import InputError
+
+ONLY_SITE = "all"
+DAYS_A_YEAR = 365.25
+MOST_YEARS = 150
+
+
+@dataclass(frozen=True)
+class SiteCalendar:
+    site: str
+    dates: np.ndarray
+    """Every day from the site's first to its last."""
+    rows: np.ndarray
+    """Each day's position in the table, or -1."""
+
+    def place(self, column: np.ndarray) -> np.ndarray:
+        """A table column by day, with NaN where the table has no row."""
+        return np.where(self.rows >= 0, column[self.rows], np.nan)
+
+
+def site_calendars(table: Table, site: str | None, date: str, filled: np.ndarray) -> Iterator[SiteCalendar]:
+    """Calendars in order of site name. Only `filled` rows count, so an empty row is the same as none."""
+    sites = table.labels(site) if site else np.full(len(table), ONLY_SITE)
+    dates = table.dates(date)
+    for name, rows in sorted(pd.Series(sites).groupby(sites).indices.items()):
+        rows = rows[np.argsort(dates[rows], kind="stable")]
+        _refuse_repeats(table, site, date, name, rows, dates)
+        rows = rows[filled[rows]]
+        if not len(rows):
+            yield SiteCalendar(name, dates[:0], rows)
+            continue
+        offsets = (dates[rows] - dates[rows[0]]).astype(int)
+        if offsets[-1] > MOST_YEARS * DAYS_A_YEAR:
+            stray = rows[0] if np.median(offsets) > offsets[-1] / 2 else rows[-1]
+            table.fail(date, stray, f"{dates[stray]} makes site '{name}' span over {MOST_YEARS} years. Check the year.")
+        by_day = np.full(offsets[-1] + 1, -1)
+        by_day[offsets] = rows
+        yield SiteCalendar(name, dates[rows[0]] + np.arange(len(by_day)), by_day)
+
+
+def lagged(series: np.ndarray, first: int, last: int) -> np.ndarray:
+    """`[day, lag]`, for lags `first` to `last`."""
+    padded = np.concatenate([np.full(last + 1, np.nan), series])
+    return np.lib.stride_tricks.sliding_window_view(padded, last + 1)[1:, ::-1][:, first:]
+
+
+def _refuse_repeats(table: Table, site: str | None, date: str, name: str, rows: np.ndarray, dates: np.ndarray) -> None:
+    repeats = np.flatnonzero(np.diff(dates[rows]).astype(int) == 0)
+    if len(repeats):
+        pair = rows[repeats[0] : repeats[0] + 2]
+        first, second = table.cells.index[pair]
+        remedy = "Keep one row for each site and date" if site else "If these are different sites, set data.site"
+        raise InputError(
+            f"{table.origin}, column '{date}', rows {first} and {second}: site '{name}' has two rows for "
+            f"{dates[pair[0]]}. {remedy}, or use `select` to keep one group."
+        )

@@ -1,0 +1,43 @@
+"""The columns of summary.csv."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from bayes_epi.diagnostics.convergence import ess_bulk, ess_tail, mcse_mean, quantiles, r_hat
+
+# Sorts and FFTs need many copies of their input, so they take this many values at a time.
+CHUNK_VALUES = 250_000
+
+
+def convergence(draws: Tensor) -> dict[str, Tensor]:
+    return _in_chunks(_convergence, draws)
+
+
+def estimates(draws: Tensor) -> dict[str, Tensor]:
+    return _in_chunks(_estimates, draws)
+
+
+def _convergence(draws: Tensor) -> dict[str, Tensor]:
+    return {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": r_hat(draws)}
+
+
+def _estimates(draws: Tensor) -> dict[str, Tensor]:
+    pooled = draws.flatten(-2)
+    low, median, high = quantiles(draws, 0.025, 0.5, 0.975).unbind(-1)
+    return {
+        "mean": pooled.mean(-1),
+        "sd": pooled.std(-1),
+        "q2.5": low,
+        "q50": median,
+        "q97.5": high,
+        "prob_positive": (pooled > 0).to(draws).mean(-1),
+        "mcse_mean": mcse_mean(draws),
+    }
+
+
+def _in_chunks(statistics: Callable[[Tensor], dict[str, Tensor]], draws: Tensor) -> dict[str, Tensor]:
+    rows = max(CHUNK_VALUES // draws.shape[-2:].numel(), 1)
+    parts = [statistics(chunk.contiguous()) for chunk in draws.reshape(-1, *draws.shape[-2:]).split(rows)]
+    return {name: torch.cat([part[name] for part in parts]).reshape(draws.shape[:-2]) for name in parts[0]}

@@ -1,0 +1,1 @@
+"""The sampling loop. It knows no model."""

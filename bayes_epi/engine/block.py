@@ -1,0 +1,45 @@
+"""The protocol between the loop and a sampler's updates."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from torch import Generator, Tensor
+
+from bayes_epi.engine.warmup import WarmupPhase
+
+State = dict[str, Tensor]
+"""Parameters, cached values and tuning, each shaped `[replicate, chain, ...]`."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a block returns: new values, and facts about how it got them."""
+
+    values: State
+    acceptance: dict[str, Tensor] = field(default_factory=dict)
+    """Acceptance probabilities `[replicate, chain, ...]`, by the name of the move."""
+    failed: Tensor | None = None
+    """Chains `[replicate, chain]` that met a NaN which does not show in `values`, as in a rejected proposal."""
+
+    def then(self, later: "Step") -> "Step":
+        """Two moves as one."""
+        flags = [step.failed for step in (self, later) if step.failed is not None]
+        failed = flags[0] | flags[-1] if flags else None
+        return Step(self.values | later.values, self.acceptance | later.acceptance, failed)
+
+
+class Block(ABC):
+    """One update of the state. It changes no tensor in place, keeps no state of its own and does no I/O."""
+
+    name: str
+
+    @abstractmethod
+    def step(self, state: State, generator: Generator) -> Step: ...
+
+    def start(self, state: State) -> State:
+        """The block's first tuning values and caches."""
+        return {}
+
+    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
+        """New tuning values. Called in warm-up only."""
+        return {}

@@ -1,0 +1,56 @@
+"""The warm-up schedule, and the two things that it tunes: step sizes and proposal shapes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_epi.ops.linalg import cholesky, diagonal, gram, where_batch
+
+# Shapes are learned in windows that end at these shares of the warm-up. The rest tunes step sizes alone.
+WINDOW_ENDS = (0.1, 0.25, 0.5, 0.85)
+LEAST_WINDOW = 10
+
+
+@dataclass(frozen=True)
+class WarmupPhase:
+    age: int
+    """Iterations in the present window, counting this one."""
+    window_ends: bool
+
+    @classmethod
+    def at(cls, iteration: int, warmup: int) -> "WarmupPhase":
+        start = 0
+        for share in WINDOW_ENDS:
+            end = round(share * warmup)
+            if end - start < LEAST_WINDOW:
+                continue
+            if iteration < end:
+                return cls(iteration - start + 1, iteration + 1 == end)
+            start = end
+        return cls(iteration - start + 1, False)
+
+
+def tune_step(step: Tensor, acceptance: Tensor, goal: float, phase: WarmupPhase, most: float | None = None) -> Tensor:
+    """One Robbins-Monro move of each element's step size toward the acceptance goal."""
+    gain = 2 / (phase.age + 3) ** 0.75
+    return (step * (gain * (acceptance - goal)).exp()).clamp(min=1e-12, max=most)
+
+
+def accumulate(mean: Tensor, scatter: Tensor, position: Tensor, phase: WarmupPhase) -> tuple[Tensor, Tensor]:
+    """Welford's update of each chain's mean and scatter matrix over the present window."""
+    if phase.age == 1:
+        return position, torch.zeros_like(scatter)
+    change = position - mean
+    return mean + change / phase.age, scatter + gram(change[..., None, :]) * (1 - 1 / phase.age)
+
+
+def pooled_shape(mean: Tensor, scatter: Tensor, old_root: Tensor, phase: WarmupPhase) -> tuple[Tensor, Tensor]:
+    """The mean and covariance root over a replicate's chains, with correlations shrunk while draws are few."""
+    chains, size = mean.shape[1], mean.shape[-1]
+    centre = mean.mean(1, keepdim=True)
+    covariance = (scatter / phase.age + gram((mean - centre)[..., None, :])).mean(1, keepdim=True)
+    trust = chains * phase.age / (chains * phase.age + 4 * size)
+    root = cholesky(trust * covariance + (1 - trust) * torch.diag_embed(diagonal(covariance))).expand_as(old_root)
+    # A window in which nothing moved teaches nothing.
+    return centre.expand_as(mean), where_batch(root.isfinite().flatten(2).all(-1), root, old_root)

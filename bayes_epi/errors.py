@@ -1,0 +1,44 @@
+"""How the product speaks to its user: errors that stop a run, and notes that do not."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something the user can mend. The message names the cause and the remedy."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """The run was stopped by a signal, and its checkpoint is up to date."""
+
+    def __init__(self, signal_number: int, folder: object) -> None:
+        super().__init__(f"Stopped and saved. Go on with: bayes-epi resume {folder}")
+        self.signal_number = signal_number
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something the run did or found that the user must hear of."""
+
+    text: str
+    warning: bool = False
+
+
+def suggest(name: str, options: Iterable[str]) -> str:
+    """A sentence that offers the nearest option, or lists them when none is near."""
+    by_folded = {option.casefold(): option for option in options}
+    nearest = get_close_matches(name.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    return f"Choose from: {listing(by_folded.values(), most=30)}."
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    items = [str(name) for name in names]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

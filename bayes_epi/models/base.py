@@ -1,0 +1,68 @@
+"""What each model's folder provides."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from torch import Generator
+
+from bayes_epi.config.settings import ModelSettings, Section
+from bayes_epi.engine.block import State
+from bayes_epi.engine.target import Target
+from bayes_epi.errors import Note
+from bayes_epi.outputs.findings import Findings, Plot
+
+
+class Model(Target):
+    """A target that also states its joint density in Pyro, apart from its blocks."""
+
+    @abstractmethod
+    def joint(self) -> State:
+        """A Pyro model of the first replicate. It returns each quantity, with no batch axes."""
+
+    @abstractmethod
+    def joint_values(self, state: State) -> State:
+        """The state as values of the joint's sample sites, each `[replicate, chain, ...]`."""
+
+    def joint_start(self, generator: Generator) -> State:
+        return {name: value[0, 0] for name, value in self.joint_values(self.initial_state(1, generator)).items()}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A model with its data read and checked, ready to sample."""
+
+    model: Model
+    digests: dict[str, str]
+    """The hash of each input, by its config key."""
+    notes: list[Note]
+    tables: dict[str, pd.DataFrame]
+    """Written to the run folder as `<name>.csv`. `check` and the terminal show the one named `sites`."""
+    constants: xr.Dataset = field(default_factory=xr.Dataset)
+    """Written to posterior.nc as `constant_data`."""
+
+
+@dataclass(frozen=True)
+class Example:
+    """Simulated data, a config that fits them, and the true value of each summary row."""
+
+    tables: dict[str, pd.DataFrame]
+    config: dict[str, Any]
+    truth: dict[str, float]
+
+
+@dataclass(frozen=True)
+class ModelKind:
+    settings: type[ModelSettings]
+    prepare: Callable[[Any, torch.device], Analysis]
+    answer: Callable[[Findings], list[str]]
+    """The result in plain words."""
+    plots: Callable[[Findings], dict[str, Plot]]
+    """The first is also drawn in TensorBoard during the run, when the summary is all that exists."""
+    scenario: type[Section]
+    simulate: Callable[[Any, np.random.Generator], Example]

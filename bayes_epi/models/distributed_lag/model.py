@@ -1,0 +1,109 @@
+"""The lag model as a target for the engine: its blocks, its starting values and what it records."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from bayes_epi.blocks.factor_priors import CovariancePrior
+from bayes_epi.blocks.two_level import CollapsedGibbs
+from bayes_epi.engine.block import State
+from bayes_epi.engine.target import Quantity
+from bayes_epi.models.base import Model
+from bayes_epi.models.distributed_lag.basis import lag_basis
+from bayes_epi.models.distributed_lag.blocks import NationalBlock, SiteBlock
+from bayes_epi.models.distributed_lag.first_stage import SiteFits
+from bayes_epi.models.distributed_lag.likelihood import FullLikelihood, ProfileLikelihood, normal_evidence
+from bayes_epi.models.distributed_lag.priors import build_hierarchy
+from bayes_epi.models.distributed_lag.settings import LagModelSettings
+from bayes_epi.models.distributed_lag.tapered import TaperedFactor
+from bayes_epi.ops import random
+from bayes_epi.ops.linalg import matmul, matvec
+
+
+class LagModel(Model):
+    def __init__(self, settings: LagModelSettings, fits: SiteFits, sites: Sequence[str]) -> None:
+        self.settings, self.fits, self.sites = settings, fits, sites
+        self.basis = fits.counts.new_tensor(lag_basis(settings.lags))
+        self.dispersion = fits.dispersion(settings.family)
+        own_root = fits.information_root / self.dispersion.sqrt()[..., None, None]
+        own_fits = normal_evidence(own_root, fits.coefficients, fits.effects)
+        exact = {"full": FullLikelihood, "profile": ProfileLikelihood}.get(settings.likelihood)
+        self.likelihood = exact(fits, self.dispersion) if exact else None
+        evidence = self.likelihood.evidence if self.likelihood else own_fits
+        design = self.basis.new_ones(1, 1, len(sites), 1)
+        self.hierarchy = build_hierarchy(settings.prior, evidence, own_fits, design, self.basis)
+        if self.likelihood:
+            self.blocks = [block(self.hierarchy, self.likelihood) for block in (NationalBlock, SiteBlock)]
+        else:
+            self.blocks = [CollapsedGibbs(self.hierarchy)]
+        self.quantities = self._quantities()
+
+    @property
+    def tapered_levels(self) -> list[TaperedFactor]:
+        levels = (self.hierarchy.national_prior, self.hierarchy.site_prior)
+        return [level for level in levels if isinstance(level, TaperedFactor)]
+
+    def initial_state(self, chains: int, generator: Generator) -> State:
+        state = self.hierarchy.start(chains, generator)
+        if self.likelihood:
+            shape = (*state["site_noise"].shape[:-1], self.likelihood.nuisance_size)
+            state["nuisance_noise"] = random.normal(shape, generator)
+        return state
+
+    def record(self, state: State) -> State:
+        return self.describe(state["national"], state["site_effects"], state["site_factor"], self._rates(state))
+
+    def describe(self, national: Tensor, site_effects: Tensor, site_factor: Tensor, tapered: State) -> State:
+        """The quantities, per increment of exposure."""
+        increment = self.settings.increment
+        basis = increment * self.basis
+        curve, site_curves = matvec(basis, national[..., 0, :]), matvec(basis, site_effects)
+        values = {
+            "cumulative": curve.sum(-1),
+            "lag_effect": curve,
+            "site_cumulative": site_curves.sum(-1),
+            "site_lag_effect": site_curves,
+        }
+        if isinstance(self.hierarchy.site_prior, CovariancePrior):
+            spread = matmul(basis, site_factor)
+            values["site_sd"] = torch.linalg.vector_norm(spread, dim=-1)
+            values["cumulative_site_sd"] = torch.linalg.vector_norm(spread.sum(-2), dim=-1)
+        return values | {name: value * increment if name.endswith("_sd") else value for name, value in tapered.items()}
+
+    def joint(self) -> State:
+        from bayes_epi.models.distributed_lag.joint import lag_joint  # Pyro is slow to import, and most runs need none
+
+        return lag_joint(self)
+
+    def joint_values(self, state: State) -> State:
+        values = {"national_raw": state["national_raw"], "site_raw": state["site_raw"]} | self._rates(state)
+        if isinstance(prior := self.hierarchy.site_prior, CovariancePrior):
+            values["site_root"] = torch.linalg.solve_triangular(prior.unit, state["site_factor"], upper=False).tril()
+        if isinstance(self.likelihood, FullLikelihood):
+            coefficients = self.likelihood.coefficients(state["site_effects"], state["nuisance_noise"])
+            size = self.likelihood.nuisance_size
+            values["nuisance"] = coefficients[..., :size].where(self.fits.kept[..., :size], state["nuisance_noise"])
+        return values
+
+    def _rates(self, state: State) -> State:
+        """The tapered prior's estimated hyperparameters."""
+        return {
+            f"{level.level}_{name}": value
+            for level in self.tapered_levels
+            for name, value in level.values(state[f"{level.level}_prior"]).items()
+            if name in level.estimated
+        }
+
+    def _quantities(self) -> list[Quantity]:
+        lag, site = {"lag": self.settings.lags.days}, {"site": self.sites}
+        spreads = [Quantity(f"{level.level}_{name}") for level in self.tapered_levels for name in level.estimated]
+        if isinstance(self.hierarchy.site_prior, CovariancePrior):
+            spreads += [Quantity("cumulative_site_sd"), Quantity("site_sd", lag, "reported")]
+        return [
+            Quantity("cumulative"),
+            Quantity("lag_effect", lag),
+            *spreads,
+            Quantity("site_cumulative", site, "reported"),
+            Quantity("site_lag_effect", site | lag, "stored"),
+        ]

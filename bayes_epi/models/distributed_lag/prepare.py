@@ -1,0 +1,107 @@
+"""From settings to an analysis: read the data, fit each site, and say what was used."""
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from bayes_epi.blocks.factor_priors import least_sites_for
+from bayes_epi.data.table import load_table
+from bayes_epi.errors import InputError, Note, counted
+from bayes_epi.models.base import Analysis
+from bayes_epi.models.distributed_lag.accounts import account_for_sites, site_notes
+from bayes_epi.models.distributed_lag.basis import lag_basis
+from bayes_epi.models.distributed_lag.first_stage import fit_sites
+from bayes_epi.models.distributed_lag.model import LagModel
+from bayes_epi.models.distributed_lag.series import read_sites, stack_sites
+from bayes_epi.models.distributed_lag.settings import InverseWishartPrior, LagModelSettings, UniformPrior
+
+OVERDISPERSED = 1.25
+
+
+def prepare(settings: LagModelSettings, device: torch.device) -> Analysis:
+    table = load_table(settings.data)
+    sites, basis = read_sites(table, settings), lag_basis(settings.lags)
+    usable, lost = zip(*(site.complete_days(settings.lags) for site in sites), strict=True)
+    fits = fit_sites(stack_sites(sites, usable, settings.lags, basis, device))
+    accounts = account_for_sites(sites, lost, fits, settings)
+    notes = site_notes(accounts, table.origin)
+    used = accounts["left_out"] == ""
+    notes += _check_prior(settings, int(used.sum()), basis.shape[1], table.origin)
+    fits = fits.at_sites(torch.tensor(used.tolist(), device=device))
+    model = LagModel(settings, fits, accounts["site"][used].tolist())
+    constants = _first_stage_curves(model)
+    first_stage = _first_stage_table(model, constants, accounts[used])
+    notes += _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
+    return Analysis(model, {"data.path": table.digest}, notes, {"sites": accounts, "first_stage": first_stage}, constants)
+
+
+def _check_prior(settings: LagModelSettings, sites: int, effects: int, origin: str) -> list[Note]:
+    prior = settings.prior
+    if isinstance(prior, InverseWishartPrior) and prior.df is not None and prior.df <= effects - 1:
+        raise InputError(f"prior.df: with {effects} basis columns it must be above {effects - 1}.")
+    if not isinstance(prior, UniformPrior) or sites == 1:
+        return []
+    least = least_sites_for(-effects - 1, 1, effects)
+    if sites < least:
+        raise InputError(
+            f"{origin}: too few sites for prior.kind uniform. With {counted(effects, 'lag coefficient')} its posterior "
+            f"is improper below {least} sites, and {sites} can be used. Use prior.kind tapered, or a smaller lag basis."
+        )
+    if sites < least + 2:
+        text = f"With under {least + 2} sites, the uniform prior leaves the national curve no finite posterior SD."
+        return [Note(f"{text} Use the quantiles, or prior.kind tapered.", warning=True)]
+    return []
+
+
+def _first_stage_curves(model: LagModel) -> xr.Dataset:
+    """Each site's own coefficients and their covariance, per increment, with the basis that makes them curves."""
+    fits, settings = model.fits, model.settings
+    arrays = {
+        "first_stage_estimate": (("site", "basis"), fits.estimate[0, 0] * settings.increment),
+        "first_stage_covariance": (
+            ("site", "basis", "other_basis"),
+            fits.covariance(settings.family)[0, 0] * settings.increment**2,
+        ),
+        "lag_basis": (("lag", "basis"), model.basis),
+    }
+    variables = {name: (dims, values.cpu().numpy()) for name, (dims, values) in arrays.items()}
+    return xr.Dataset(variables, {"site": list(model.sites), "lag": settings.lags.days})
+
+
+def _first_stage_table(model: LagModel, curves: xr.Dataset, accounts: pd.DataFrame) -> pd.DataFrame:
+    basis = curves["lag_basis"].to_numpy()
+    weights = np.vstack([basis.sum(0), basis])
+    estimates = curves["first_stage_estimate"].to_numpy() @ weights.T
+    errors = np.sqrt(np.einsum("lj,sjk,lk->sl", weights, curves["first_stage_covariance"].to_numpy(), weights))
+    columns = {
+        "site": model.sites,
+        "days": (accounts["days_used"] + accounts["separated"]).to_numpy(),
+        "dispersion": model.dispersion[0, 0].tolist(),
+        "cumulative": estimates[:, 0],
+        "cumulative_se": errors[:, 0],
+    }
+    for index, lag in enumerate(model.settings.lags.days, start=1):
+        columns |= {f"lag_effect[{lag}]": estimates[:, index], f"lag_effect_se[{lag}]": errors[:, index]}
+    return pd.DataFrame(columns | {"pearson_dispersion": model.fits.pearson[0, 0].tolist()})
+
+
+def _dispersion_notes(first_stage: pd.DataFrame, settings: LagModelSettings) -> list[Note]:
+    pearson = first_stage["pearson_dispersion"]
+    overdispersed = pearson > np.maximum(OVERDISPERSED, 1 + 4 * np.sqrt(2 / first_stage["days"]))
+    if settings.family != "poisson" or not overdispersed.any():
+        return []
+    text = (
+        f"Counts vary more than a Poisson's at {counted(overdispersed.sum(), 'site')}, most at "
+        f"'{first_stage['site'][pearson.idxmax()]}' (dispersion {pearson.max():.2f}), so intervals are too narrow."
+    )
+    return [Note(f"{text} Consider family: quasipoisson.", warning=True)]
+
+
+def _default_scale_notes(model: LagModel) -> list[Note]:
+    defaults = [
+        f"{level.level}_sd {'half-normal with scale ' * level.estimates_sd}{float(level.scale):.3g}"
+        for level in model.tapered_levels
+        if getattr(model.settings.prior, f"{level.level}_sd") is None
+    ]
+    return [Note(f"Priors scaled to the data, per unit of exposure: {'; '.join(defaults)}.")] if defaults else []

@@ -1,0 +1,81 @@
+"""From the long table to each site's complete days, and from those to padded tensors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from bayes_epi.data.calendar import SiteCalendar, lagged, site_calendars
+from bayes_epi.data.design import Design
+from bayes_epi.data.table import Table
+from bayes_epi.models.distributed_lag.first_stage import SiteSeries
+from bayes_epi.models.distributed_lag.settings import DailyData, LagModelSettings, Lags
+
+
+@dataclass(frozen=True)
+class SiteDays:
+    """One site on its calendar. Arrays are `[day]` or `[day, column]`, with NaN for missing values."""
+
+    calendar: SiteCalendar
+    counts: np.ndarray
+    population: np.ndarray
+    exposure: np.ndarray
+    confounders: np.ndarray
+
+    def complete_days(self, lags: Lags) -> tuple[np.ndarray, dict[str, int]]:
+        """Which days can be used, and how many others lack what. A day counts under its first reason."""
+        needs = {
+            "no_outcome": self.counts[:, None],
+            "no_population": self.population[:, None],
+            "no_exposure": lagged(self.exposure, lags.min, lags.max),
+            "no_confounder": self.confounders,
+        }
+        usable, lost = np.ones(len(self.counts), bool), {}
+        for reason, values in needs.items():
+            lacking = np.isnan(values).any(1)
+            lost[reason], usable = int((usable & lacking).sum()), usable & ~lacking
+        return usable, lost
+
+
+def read_sites(table: Table, settings: LagModelSettings) -> list[SiteDays]:
+    data = settings.data
+    counts, population = _counts(table, data.outcome), _population(table, data)
+    exposure = table.numbers(data.exposure)
+    design = Design(settings.confounders, table, "confounders", data.date, intercept=True)
+    filled = design.filled | ~np.isnan(counts) | ~np.isnan(exposure)
+    return [
+        SiteDays(days, days.place(counts), days.place(population), days.place(exposure), design.build(days).values)
+        for days in site_calendars(table, data.site, data.date, filled)
+    ]
+
+
+def stack_sites(
+    sites: Sequence[SiteDays], usable: Sequence[np.ndarray], lags: Lags, basis: np.ndarray, device: torch.device
+) -> SiteSeries:
+    effects = basis.shape[1]
+    width = max(site.confounders.shape[1] for site in sites) + effects
+    length = max(width, *(days.sum() for days in usable))
+    columns, (counts, population) = np.zeros((len(sites), width, length)), np.zeros((2, len(sites), length))
+    for index, (site, days) in enumerate(zip(sites, usable, strict=True)):
+        used = days.sum()
+        columns[index, : site.confounders.shape[1], :used] = site.confounders[days].T
+        columns[index, -effects:, :used] = np.einsum("tl,lk->kt", lagged(site.exposure, lags.min, lags.max)[days], basis)
+        counts[index, :used], population[index, :used] = site.counts[days], site.population[days]
+    tensors = [torch.as_tensor(array, device=device)[None, None] for array in (columns, counts, population)]
+    return SiteSeries(tensors[0].mT, tensors[1], tensors[2], effects)
+
+
+def _counts(table: Table, column: str) -> np.ndarray:
+    counts = table.numbers(column)
+    table.require(column, ~(counts < 0), "the count {} is negative. Correct it, or list it under `missing`")
+    table.require(column, ~(counts % 1 > 0), "the count {} is not a whole number. Give counts, not rates")
+    return counts
+
+
+def _population(table: Table, data: DailyData) -> np.ndarray:
+    if data.population is None:
+        return np.ones(len(table))
+    population = table.numbers(data.population)
+    table.require(data.population, ~(population <= 0), "a population of {} is not above zero. Correct or empty it")
+    return population

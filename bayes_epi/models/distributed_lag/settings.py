@@ -1,0 +1,141 @@
+"""The config keys of `distributed_lag`."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from bayes_epi.config.settings import ModelSettings, Number, Positive, Section, TableSettings, Whole
+
+MOST_LAG = 365
+# Beyond this product of smoothing rate and lags, the prior's factor overflows.
+MOST_SMOOTHING = 300
+
+
+class DailyData(TableSettings):
+    site: str | None = None
+    """The column of site labels. Left out, there is one site, named `all`."""
+    date: str
+    """The column of dates."""
+    outcome: str
+    """The column of daily counts."""
+    exposure: str
+    """The column of daily exposure."""
+    population: str | None = None
+    """The column of people at risk. Its logarithm is the offset."""
+
+
+class Lags(Section):
+    min: Whole = Field(0, ge=0, le=MOST_LAG)
+    """The first lag, in days."""
+    max: Whole = Field(ge=0, le=MOST_LAG)
+    """The last lag."""
+    basis: Literal["free", "bins", "spline", "polynomial"] = "free"
+    """The shapes that a curve may take."""
+    starts: list[Whole] | None = None
+    """For `bins`: the first lag of each bin."""
+    df: Whole | None = Field(None, ge=2)
+    """For `spline`: the columns of the natural cubic spline, its intercept included."""
+    degree: Whole | None = Field(None, ge=0)
+    """For `polynomial`: its degree."""
+
+    @property
+    def days(self) -> list[int]:
+        return list(range(self.min, self.max + 1))
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.max < self.min:
+            raise ValueError("max must not be less than min")
+        for basis, key in {"bins": "starts", "spline": "df", "polynomial": "degree"}.items():
+            if (self.basis == basis) != (getattr(self, key) is not None):
+                raise ValueError(f"`basis: {basis}` and `{key}` go together. Give both or neither")
+        edges = [*(self.starts or []), self.max + 1]
+        if self.starts is not None and (edges[0] != self.min or any(a >= b for a, b in pairwise(edges))):
+            raise ValueError(f"starts must rise from min ({self.min}) to at most max ({self.max})")
+        if max(self.df or 0, (self.degree or 0) + 1) > len(self.days):
+            raise ValueError(f"the basis has more columns than the {len(self.days)} lags. Lower its df or degree")
+        return self
+
+
+class HalfNormal(Section):
+    half_normal: Positive
+    """The scale of the half-normal prior."""
+
+
+def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= bounds[0] <= bounds[1]:
+        raise ValueError("give [low, high] with 0 ≤ low ≤ high, or one number to fix it")
+    return bounds
+
+
+Range = Annotated[
+    tuple[Number, Number],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value, value)),
+    AfterValidator(_ordered),
+]
+Spread = Annotated[
+    Annotated[Positive, Tag("fixed")] | Annotated[HalfNormal, Tag("estimated")],
+    Discriminator(lambda value: "estimated" if isinstance(value, dict | HalfNormal) else "fixed"),
+]
+
+
+class TaperedPrior(Section):
+    kind: Literal["tapered"] = "tapered"
+    """Later lags are shrunk toward zero and toward each other."""
+    national_sd: Spread | None = None
+    """σ_γ per unit of exposure: a number or `{half_normal: s}`. Left out, a number that scales with the data."""
+    site_sd: Spread | None = None
+    """σ_η per unit of exposure: a number or `{half_normal: s}`. Left out, a half-normal that scales with the data."""
+    national_taper: Range = (0.05, 0.75)
+    """The uniform range of γ₁, the rate at which the national curve's variance falls with the lag."""
+    national_smoothing: Range = (0.05, 0.75)
+    """The uniform range of γ₂, the rate at which its lags become correlated."""
+    site_taper: Range = (0.2, 0.8)
+    """The range of η₁, the same for the sites' departures from the national curve."""
+    site_smoothing: Range = (0.2, 0.8)
+    """The range of η₂."""
+
+
+class UniformPrior(Section):
+    kind: Literal["uniform"]
+    """Flat on the national curve and on the between-site covariance."""
+
+
+class InverseWishartPrior(Section):
+    kind: Literal["inverse_wishart"]
+    """Inverse Wishart on the between-site covariance of the basis coefficients."""
+    df: Positive | None = None
+    """Its degrees of freedom. Left out, one more than the basis has columns."""
+    scale: Positive | None = None
+    """Its scale matrix is this times the identity. Left out, a typical site's sampling covariance."""
+    national_sd: Positive | None = None
+    """The SD of a normal prior on each national coefficient, per unit of exposure. Left out, flat."""
+
+
+def _tapered_by_default(prior: Any) -> Any:
+    return {"kind": "tapered"} | prior if isinstance(prior, dict) else prior
+
+
+class LagModelSettings(ModelSettings):
+    data: DailyData
+    confounders: str = "1"
+    """A formula, built for each site. It always has an intercept."""
+    lags: Lags
+    prior: Annotated[
+        TaperedPrior | UniformPrior | InverseWishartPrior,
+        Field(discriminator="kind"),
+        BeforeValidator(_tapered_by_default),
+    ] = TaperedPrior()
+    family: Literal["poisson", "quasipoisson"] = "quasipoisson"
+    """`quasipoisson` divides each site's log likelihood by its Pearson dispersion."""
+    likelihood: Literal["full", "profile", "normal"] = "full"
+    """`full` samples the confounders' coefficients, `profile` maximises over them, and `normal` approximates."""
+
+    @model_validator(mode="after")
+    def _smoothing_is_computable(self) -> Self:
+        if isinstance(self.prior, TaperedPrior):
+            most = MOST_SMOOTHING / len(self.lags.days)
+            if max(self.prior.national_smoothing[1], self.prior.site_smoothing[1]) > most:
+                raise ValueError(f"prior: with this many lags, the smoothing ranges must end at {most:.3g} or less")
+        return self

@@ -1,0 +1,68 @@
+"""A simulated multi-site study, with weather and season as confounders."""
+
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+from scipy.signal import lfilter
+
+from bayes_epi.config.settings import Number, OneOrMore, Positive, Section, Whole
+from bayes_epi.data.calendar import DAYS_A_YEAR
+from bayes_epi.models.base import Example
+
+INCREMENT = 10
+CONFOUNDERS = "weekday + trend(4) + ns(temp, 3)"
+
+
+class Scenario(Section):
+    sites: Whole = Field(30, ge=1)
+    """The number of sites."""
+    days: Whole = Field(1461, ge=30)
+    """Days at each site."""
+    events: Positive = 25
+    """Daily events at a typical site."""
+    curve: Annotated[list[Number], OneOrMore, Field(min_length=1)] = [0.006, 0.004, 0.002, 0.001, 0.0005, 0, 0]
+    """The national log relative risk at each lag, per 10 units."""
+    site_sd: Number = Field(0.002, ge=0)
+    """The between-site SD at lag 0, per 10 units. It tapers with the lag."""
+
+
+def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
+    lags, shape = len(scenario.curve), (scenario.sites, scenario.days + len(scenario.curve))
+    season = np.cos(2 * np.pi * np.arange(shape[1]) / DAYS_A_YEAR + rng.normal(0, 0.3, (scenario.sites, 1)))
+    temperature = 13 - 10 * season + 3 * autoregression(rng, shape, 0.7)
+    log_level = rng.normal(np.log(20), 0.25, (scenario.sites, 1)) + 0.35 * season + 0.02 * (temperature - 13)
+    exposure = np.exp(log_level + 0.45 * autoregression(rng, shape, 0.6)).round(2)
+    spread = scenario.site_sd * np.exp(-0.25 * np.arange(lags))
+    curves = scenario.curve + spread * rng.normal(size=(scenario.sites, lags))
+    effect = np.stack([np.convolve(x - x.mean(), c)[: shape[1]] for x, c in zip(exposure, curves, strict=True)])
+    dates = pd.date_range(end=pd.Timestamp("2000-12-31") + pd.Timedelta(days=scenario.days), periods=shape[1])
+    size = scenario.events * rng.lognormal(0, 0.4, (scenario.sites, 1))
+    confounding = 0.1 * season + 0.0004 * (temperature - 18) ** 2 - 0.03 * (np.asarray(dates.dayofweek) >= 5)
+    counts = rng.poisson(size * np.exp(confounding + effect / INCREMENT))
+
+    names = [f"s{index + 1:0{len(str(scenario.sites))}d}" for index in range(scenario.sites)]
+    columns = {"deaths": counts, "pm": exposure, "temp": temperature.round(1)}
+    table = pd.DataFrame(
+        {"site": np.repeat(names, scenario.days), "date": np.tile(dates[lags:].strftime("%Y-%m-%d"), scenario.sites)}
+        | {name: values[:, lags:].ravel() for name, values in columns.items()}
+    )
+    national = np.array(scenario.curve) if scenario.sites > 1 else curves[0]
+    truth = {"cumulative": national.sum()} | {f"lag_effect[{lag}]": value for lag, value in enumerate(national)}
+    truth |= {f"site_cumulative[{name}]": curve.sum() for name, curve in zip(names, curves, strict=True)}
+    config = {
+        "model": "distributed_lag",
+        "data": {"path": "daily.csv", "site": "site", "date": "date", "outcome": "deaths", "exposure": "pm"},
+        "confounders": CONFOUNDERS,
+        "lags": {"min": 0, "max": lags - 1},
+        "increment": INCREMENT,
+    }
+    return Example({"daily": table}, config, truth)
+
+
+def autoregression(rng: np.random.Generator, shape: tuple[int, int], correlation: float) -> np.ndarray:
+    """Stationary AR(1) series with unit variance."""
+    shocks = rng.normal(size=shape)
+    shocks[:, 1:] *= np.sqrt(1 - correlation**2)
+    return lfilter([1], [1, -correlation], shocks)

@@ -1,0 +1,1 @@
+"""Pure tensor mathematics. Leading axes are batch axes throughout."""

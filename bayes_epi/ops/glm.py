@@ -1,0 +1,65 @@
+"""Poisson regressions, many at once.
+
+Designs are `[..., day, column]`. Days that pad a short series have a row of zeros and a baseline of zero, and
+columns that are padding or aliased are all zero.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_epi.ops.linalg import cholesky, diagonal, matvec, squared_norm, unwhiten, whiten
+
+NEWTON_STEPS = 100
+# In units of squared standard errors, so the estimates are within 1e-5 SE of the maximum.
+NEWTON_TOLERANCE = 1e-10
+# While no log mean rises by more than this, a Newton step cannot lower the likelihood.
+SAFE_RISE = 1.5
+# Relative to the baseline. It keeps the information positive definite while a fitted mean runs to zero.
+LEAST_WEIGHT = 1e-13
+
+
+@dataclass(frozen=True)
+class PoissonFit:
+    coefficients: Tensor  # [..., column]
+    mean: Tensor  # [..., day]
+    information_root: Tensor  # [..., column, column], the lower Cholesky factor
+    converged: Tensor  # [...]
+
+
+def fit_poisson(
+    design: Tensor, counts: Tensor, baseline: Tensor, start: Tensor | None = None, tolerance: float = NEWTON_TOLERANCE
+) -> PoissonFit:
+    """Maximum likelihood for counts ~ Poisson(baseline · exp(design · coefficients)), by damped Newton steps."""
+    coefficients = counts.new_zeros(*counts.shape[:-1], design.shape[-1]) if start is None else start
+    predictor = matvec(design, coefficients)
+    workspace = torch.empty_like(design.mT.expand(*counts.shape[:-1], -1, -1), memory_format=torch.contiguous_format)
+    for steps_left in reversed(range(NEWTON_STEPS)):
+        mean = baseline * predictor.exp()
+        root = _information_root(design, mean.maximum(baseline * LEAST_WEIGHT), workspace)
+        scaled_score = whiten(root, matvec(design.mT, counts - mean))
+        decrement = squared_norm(scaled_score)
+        moving = decrement > tolerance
+        if not steps_left or not moving.any():
+            break
+        step = unwhiten(root, scaled_score)
+        change = matvec(design, step)
+        size = _safe_step_size(predictor, change) * moving[..., None]
+        coefficients, predictor = coefficients + size * step, predictor + size * change
+    return PoissonFit(coefficients, mean, root, decrement <= tolerance)
+
+
+def pearson_dispersion(counts: Tensor, mean: Tensor, residual_df: Tensor) -> Tensor:
+    return ((counts - mean).square() / mean).where(mean > 0, 0).sum(-1) / residual_df
+
+
+def _information_root(design: Tensor, weight: Tensor, workspace: Tensor) -> Tensor:
+    information = torch.mul(design.mT, weight[..., None, :], out=workspace) @ design
+    # An all-zero column gets unit information, so its coefficient stays at zero and touches no other.
+    return cholesky(information + torch.diag_embed(diagonal(information) == 0))
+
+
+def _safe_step_size(predictor: Tensor, change: Tensor) -> Tensor:
+    headroom = SAFE_RISE + (-15 - predictor).clamp(min=0)  # a vanished mean may rise freely
+    return 1 / (change / headroom).amax(-1, keepdim=True).clamp(min=1)

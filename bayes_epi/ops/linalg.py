@@ -1,0 +1,99 @@
+"""Batched dense linear algebra. A failed factorisation gives NaN for that element alone."""
+
+import torch
+from torch import Tensor
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Unlike `@`, einsum folds broadcast axes into one product, so shared data are not copied for each chain."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0] * vector
+    return torch.einsum("...j,...ij->...i", vector, matrix)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    if left.shape[-1] == 1:
+        return left * right
+    return torch.einsum("...ij,...jk->...ik", left, right)
+
+
+def gram(matrix: Tensor) -> Tensor:
+    """AᵀA."""
+    return matmul(matrix.mT, matrix)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, with no jitter and no host read."""
+    if matrix.shape[-1] == 1:
+        return matrix.where(matrix > 0, torch.nan).sqrt()
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill(info[..., None, None] != 0, torch.nan)
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹B."""
+    if factor.shape[-1] == 1:
+        return right / factor
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def inverse_lower(factor: Tensor) -> Tensor:
+    return solve_lower(factor, identity(factor))
+
+
+def whiten(factor: Tensor, vector: Tensor) -> Tensor:
+    """L⁻¹v."""
+    return solve_lower(factor, vector[..., None])[..., 0]
+
+
+def unwhiten(factor: Tensor, vector: Tensor) -> Tensor:
+    """L⁻ᵀv, which turns standard normal noise into a draw with precision LLᵀ."""
+    if factor.shape[-1] == 1:
+        return vector / factor[..., 0]
+    return torch.linalg.solve_triangular(factor.mT, vector[..., None], upper=True)[..., 0]
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def log_det(factor: Tensor) -> Tensor:
+    """The log determinant of a triangular matrix."""
+    return diagonal(factor).log().sum(-1)
+
+
+def squared_norm(vector: Tensor) -> Tensor:
+    return vector.square().sum(-1)
+
+
+def lower_root(factor: Tensor) -> Tensor:
+    """The Cholesky factor of FFᵀ for a wide F, without squaring F's condition number."""
+    upper = torch.linalg.qr(factor.mT).R
+    return upper.mT * diagonal(upper).sign()[..., None, :]
+
+
+def where_batch(keep: Tensor, kept: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with the condition aligned to the leading axes."""
+    return torch.where(keep.reshape(keep.shape + (1,) * (kept.ndim - keep.ndim)), kept, other)
+
+
+def independent_columns(matrix: Tensor, tolerance: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Orthonormalise columns from left to right, zeroing each one that the earlier ones already span.
+
+    A column is aliased when less than `tolerance` of its length is left, which is the rule of R's `qr`.
+    Returns the basis `[..., row, column]` and which columns were kept `[..., column]`.
+    """
+    lengths = torch.linalg.vector_norm(matrix, dim=-2)
+    floors = (lengths * tolerance).unbind(-1)
+    basis = torch.zeros_like(matrix.mT, memory_format=torch.contiguous_format)
+    for index, floor in enumerate(floors):
+        earlier, rest = basis[..., :index, :], matrix[..., None, :, index]
+        for _ in range(2):  # the second pass restores the orthogonality that rounding costs
+            rest = rest - (rest @ earlier.mT) @ earlier
+        length = torch.linalg.vector_norm(rest[..., 0, :], dim=-1)
+        basis[..., index, :] = where_batch(length > floor, rest[..., 0, :] / length[..., None], rest.new_zeros(()))
+    return basis.mT, basis.any(-1)

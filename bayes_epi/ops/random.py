@@ -1,0 +1,35 @@
+"""Random draws from an explicit generator, which `torch.distributions` does not take."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+
+def normal(shape: Sequence[int], generator: Generator) -> Tensor:
+    return torch.randn(tuple(shape), generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def uniform(shape: Sequence[int], generator: Generator) -> Tensor:
+    return torch.rand(tuple(shape), generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def gamma(shape_parameter: Tensor, generator: Generator) -> Tensor:
+    """Gamma draws with rate 1."""
+    return torch._standard_gamma(shape_parameter.contiguous(), generator)
+
+
+def chi_square(df: Tensor, generator: Generator) -> Tensor:
+    return 2 * gamma(df / 2, generator)
+
+
+def accept(log_ratio: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """The Metropolis decision and its probability. A ratio of NaN rejects."""
+    probability = log_ratio.clamp(max=0).exp().nan_to_num(0.0)
+    return uniform(probability.shape, generator) < probability, probability
+
+
+def refresh(noise: Tensor, step: Tensor, generator: Generator) -> Tensor:
+    """A Crank-Nicolson move, reversible for N(0, I) noise on the last axis. A step of 1 is a fresh draw."""
+    step = step[..., None]
+    return (1 - step.square()).sqrt() * noise + step * normal(noise.shape, generator)

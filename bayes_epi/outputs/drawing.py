@@ -1,0 +1,80 @@
+"""What the figures share. They never touch pyplot, so no display is needed and a user's settings stay theirs."""
+
+import io
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
+PALETTE = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+
+
+def house_style() -> AbstractContextManager:
+    return matplotlib.rc_context(
+        {
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+            "font.size": 9,
+            "legend.frameon": False,
+            "text.parse_math": False,  # a site's name is text, dollar signs and all
+        }
+    )
+
+
+def new_figure(width: float, height: float, margins: tuple[float, float, float] | None = None) -> Figure:
+    """`margins` are the left, top and bottom in inches. They spare figures with many labels a slow layout pass."""
+    if margins is None:
+        return Figure((width, height), layout="constrained")
+    figure = Figure((width, height))
+    left, top, bottom = margins
+    figure.subplots_adjust(left / width, bottom / height, 1 - 0.2 / width, 1 - top / height)
+    return figure
+
+
+def as_png(figure: Figure, dpi: int = 110) -> bytes:
+    buffer = io.BytesIO()
+    with house_style():
+        figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def percent(log_ratio: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return 100 * np.expm1(log_ratio)
+
+
+def zero_line(draw: Callable[..., object]) -> None:
+    draw(0, color=GREY, linewidth=0.6)
+
+
+def forest_plot(
+    sites: Sequence[str], raw: np.ndarray, shrunk: np.ndarray, pooled: np.ndarray | None, label: str
+) -> Figure:
+    """`raw` and `shrunk` are `[3, site]`, and `pooled` is `[3]`: each a lower limit, a middle and an upper limit."""
+    order, places = np.argsort(shrunk[1]), np.arange(len(sites))
+    row_height = 0.24 if len(sites) <= 40 else 0.13
+    left = 0.3 + 0.07 * min(max(map(len, sites)), 40)
+    figure = new_figure(7.5, max(row_height * len(sites), 1) + 1.1, margins=(left, 0.45, 0.6))
+    axes = figure.subplots()
+    zero_line(axes.axvline)
+    if pooled is not None:
+        axes.axvspan(pooled[0], pooled[2], color=GREEN, alpha=0.18, linewidth=0, label="Pooled mean")
+        axes.axvline(pooled[1], color=GREEN, linewidth=1)
+    for values, shift, colour, marker, name in [(raw, 0.2, ORANGE, "^", "Site alone"), (shrunk, -0.2, BLUE, "o", "Shrunk")]:
+        axes.hlines(places + shift, values[0, order], values[2, order], color=colour, linewidth=0.9)
+        axes.plot(values[1, order], places + shift, marker, color=colour, markersize=3, label=name)
+    # A few imprecise sites would squeeze the rest into a line, so their intervals run off the edge.
+    low, high = min(np.quantile(raw[0], 0.1), shrunk.min(), 0), max(np.quantile(raw[2], 0.9), shrunk.max(), 0)
+    if np.isfinite(high - low):
+        axes.set_xlim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    axes.set(xlabel=label, yticks=[], ylim=(-0.7, len(sites) - 0.3))
+    beside = axes.get_yaxis_transform()
+    for place, index in enumerate(order):
+        axes.text(-0.01, place, sites[index], transform=beside, ha="right", va="center", fontsize=7)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return figure

@@ -1,0 +1,106 @@
+"""The run folder: its files, its lock, and the rule that nothing overwrites a finished run."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from bayes_epi import __version__
+from bayes_epi.config.load import read_config
+from bayes_epi.config.settings import ModelSettings
+from bayes_epi.config.yaml_text import format_yaml
+from bayes_epi.engine.files import FORMAT_VERSION, PARTIAL_SUFFIX, write_atomically
+from bayes_epi.errors import InputError
+
+PROVENANCE_KEY = "run"
+_LOCK = ".lock"
+_PACKAGES = ("torch", "numpy", "scipy", "pandas", "pyro-ppl", "formulaic", "xarray")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config, self.summary, self.facts = path / "config.yaml", path / "summary.csv", path / "run.json"
+        self.posterior, self.report = path / "posterior.nc", path / "report.html"
+        self.checkpoint, self.tensorboard = path / "checkpoint", path / "tensorboard"
+
+    @classmethod
+    def under_logs(cls, name: str) -> "RunFolder":
+        stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+        Path("logs").mkdir(exist_ok=True)
+        for attempt in count(1):
+            path = Path("logs") / (stem if attempt == 1 else f"{stem}-{attempt}")
+            try:
+                path.mkdir()
+            except FileExistsError:
+                continue
+            break
+        return cls(path)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system frees the lock when its process dies, so a killed run leaves none behind."""
+        lock = FileLock(self.path / _LOCK)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"Another process is writing to {self.path}. Wait for it to end, or stop it.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def require_unused(self) -> None:
+        if self.config.exists() and (self.summary.exists() or (self.path / _LOCK).exists()):
+            raise InputError(f"{self.path} already holds a run. Go on with it by `resume`, or choose another --out.")
+        if self.path.is_file() or any(not _is_scrap(path) for path in self.path.glob("*")):
+            raise InputError(f"{self.path} is not an empty folder. Choose another --out.")
+
+    def write_config(self, settings: ModelSettings, digests: dict[str, str]) -> None:
+        versions = {"bayes_epi": __version__} | {package: version(package) for package in _PACKAGES}
+        provenance = {"format_version": FORMAT_VERSION, "versions": versions, "sha256": digests}
+        write_atomically(self.config, format_yaml(settings.model_dump(mode="json") | {PROVENANCE_KEY: provenance}))
+
+    def read_config(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The settings' values, and where they came from."""
+        values = read_config(self.config) if self.config.is_file() else {}
+        provenance = values.pop(PROVENANCE_KEY, None)
+        if not isinstance(provenance, dict) or not isinstance(provenance.get("format_version"), int):
+            raise InputError(f"{self.path} is not a run folder: it has no config.yaml that `fit` wrote. Start with `fit`.")
+        if provenance["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format version {provenance['format_version']}, and this bayes_epi reads up to "
+                f"{FORMAT_VERSION}. Upgrade it."
+            )
+        return values, provenance
+
+    def write_facts(self, facts: dict[str, Any]) -> None:
+        write_atomically(self.facts, json.dumps({"format_version": FORMAT_VERSION} | facts, indent=1))
+
+    def read_facts(self) -> dict[str, Any]:
+        return json.loads(self.facts.read_text(encoding="utf-8"))
+
+    def write_table(self, name: str, table: pd.DataFrame) -> None:
+        write_atomically(self.path / f"{name}.csv", table.to_csv(index=False, lineterminator="\n"))
+
+    def read_table(self, name: str) -> pd.DataFrame:
+        text_columns = {"site": str, "name": str}
+        options = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
+        return pd.read_csv(self.path / f"{name}.csv", dtype=text_columns, **options)
+
+    def reopen(self) -> None:
+        """Before more draws are added, set the summary aside, since its presence marks a finished run."""
+        if self.summary.exists():
+            self.summary.replace(self.path / f"summary_{self.read_facts()['draws']}_draws.csv")
+
+
+def _is_scrap(path: Path) -> bool:
+    """What a run leaves if it is killed before it has written its config."""
+    return path.name == _LOCK or path.name.endswith(PARTIAL_SUFFIX)

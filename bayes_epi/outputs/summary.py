@@ -1,0 +1,66 @@
+"""A run's summary table, and its verdict on itself."""
+
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+import torch
+
+from bayes_epi.diagnostics.summary import estimates
+from bayes_epi.engine.run import Run
+from bayes_epi.engine.stopping import LEAST_ESS, MOST_R_HAT, has_converged
+from bayes_epi.errors import Note, counted, listing
+
+
+def summarise(run: Run) -> pd.DataFrame:
+    """The first replicate's summary at the last check."""
+    columns = estimates(run.draws.reported) | run.diagnostics
+    index = pd.Index(run.draws.names, name="name")
+    return pd.DataFrame({name: values[0].cpu().numpy() for name, values in columns.items()}, index)
+
+
+def worst_diagnostics(run: Run) -> tuple[float, float]:
+    """The largest R-hat and the least ESS, bulk or tail."""
+    diagnostics = run.diagnostics
+    return float(diagnostics["r_hat"].max()), float(torch.minimum(diagnostics["ess_bulk"], diagnostics["ess_tail"]).min())
+
+
+def run_facts(run: Run, notes: list[Note]) -> dict[str, Any]:
+    """The contents of run.json."""
+    converged = has_converged(run.diagnostics)[0].tolist()
+    return {
+        "converged": all(converged),
+        "verdict": _verdict(run, [name for name, good in zip(run.draws.names, converged, strict=True) if not good]),
+        "chains": run.settings.chains,
+        "draws": run.draws.count,
+        "iterations": run.iteration,
+        "device": str(run.generator.device),
+        "headline": [name for q in run.draws.quantities if q.role == "headline" for name in q.element_names],
+        "acceptance": {name: rates[0].tolist() for name, rates in run.acceptance.items()},
+        "failures": {block: counts[0].tolist() for block, counts in run.chains.failures.items()},
+        "warmup_failures": {block: counts[0].tolist() for block, counts in run.warmup_failures.items()},
+        "notes": [asdict(note) for note in _failure_notes(run) + notes],
+    }
+
+
+def _verdict(run: Run, short: list[str]) -> str:
+    r_hat, ess = worst_diagnostics(run)
+    size = f"{counted(run.settings.chains, 'chain')} of {counted(run.draws.count, 'draw')}"
+    figures = f"worst R-hat {r_hat:.3f}, least ESS {ess:,.0f}, from {size}"
+    if not short:
+        return f"Converged: {figures}."
+    key = "draws" if run.settings.draws else "max_draws"
+    return (
+        f"NOT CONVERGED: {figures}. R-hat ≤ {MOST_R_HAT} and ESS ≥ {LEAST_ESS} are not met by {listing(short, 5)}. "
+        f"Do not report these numbers. Draw more with `resume` and sampler.{key}={4 * run.draws.count}."
+    )
+
+
+def _failure_notes(run: Run) -> list[Note]:
+    notes = []
+    for block, counts in run.chains.failures.items():
+        chains = [f"chain {chain} ({counted(count, 'time')})" for chain, count in enumerate(counts[0].tolist()) if count]
+        if chains:
+            text = f"After warm-up, block '{block}' met a NaN, a failed factorisation or a divergence in {listing(chains)}."
+            notes.append(Note(f"{text} Those steps kept their old values. If many did, distrust the result.", True))
+    return notes

@@ -1,0 +1,86 @@
+"""A finished run, read from its folder."""
+
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayes_epi.config.load import validate
+from bayes_epi.engine.files import write_atomically
+from bayes_epi.errors import InputError, suggest
+from bayes_epi.models import find_model
+from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.report import diagnostic_plots, render_report
+from bayes_epi.outputs.run_folder import RunFolder
+from bayes_epi.outputs.terminal import format_summary
+
+MOST_PRINTED_ROWS = 40
+
+
+class Result:
+    """What `fit`, `resume` and `load` return. It needs the run folder only, and never the data."""
+
+    def __init__(self, folder: RunFolder, summary: pd.DataFrame) -> None:
+        self._folder, self._summary, self._facts = folder, summary, folder.read_facts()
+        values, _ = folder.read_config()
+        self._kind = find_model(values.get("model"))
+        self._settings = validate(self._kind.settings, values, str(folder.config), folder.path, without_data=True)
+
+    @property
+    def folder(self) -> Path:
+        return self._folder.path
+
+    @property
+    def converged(self) -> bool:
+        """Whether every row of the summary has R-hat ≤ 1.01, and bulk and tail ESS ≥ 400."""
+        return self._facts["converged"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note["text"] for note in self._facts["notes"] if note["warning"]]
+
+    def summary(self) -> pd.DataFrame:
+        """summary.csv, indexed by name."""
+        return self._summary.copy()
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The model's other tables, such as `sites` and `first_stage`."""
+        return {name: self._folder.read_table(name) for name in self._facts["tables"]}
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        """Every draw, as `[chain, draw, ...]`."""
+        return xr.load_dataset(self._folder.posterior, group="posterior", engine="h5netcdf")
+
+    def plot(self, name: str | None = None) -> Figure:
+        """One of the report's figures, by default the first."""
+        with self._open() as posterior:
+            plots = self._plots(self._findings(posterior))
+            if name is not None and name not in plots:
+                raise InputError(f"There is no figure '{name}'. {suggest(name, plots)}")
+            return plots[name or next(iter(plots))].figure()
+
+    def __repr__(self) -> str:
+        with self._open() as posterior:
+            answer = self._kind.answer(self._findings(posterior))
+        rows = self._summary.loc[self._facts["headline"][:MOST_PRINTED_ROWS]]
+        warnings = [f"Warning: {text}" for text in self.warnings]
+        return "\n".join([self._facts["verdict"], *warnings, "", *answer, "", format_summary(rows)])
+
+    def _write_report(self) -> None:
+        with self._open() as posterior:
+            findings = self._findings(posterior)
+            page = render_report(findings, self._facts, self._kind.answer(findings), self._kind.plots(findings))
+        write_atomically(self._folder.report, page)
+
+    def _open(self) -> xr.DataTree:
+        return xr.open_datatree(self._folder.posterior, engine="h5netcdf")
+
+    def _findings(self, posterior: xr.DataTree) -> Findings:
+        return Findings(self._settings, self._summary, self.tables, posterior)
+
+    def _plots(self, findings: Findings) -> dict[str, Plot]:
+        return self._kind.plots(findings) | diagnostic_plots(findings)
