@@ -75,10 +75,12 @@ class StudentKernel(Kernel):
     """
 
     acceptance_goal, first_step, largest_step = 0.3, 1.0, 1.0
-    df = 7
+    df, wide_share, widening = 7, 0.12, 2.5
 
     def propose(self, state: State, density: Density, generator: Generator) -> tuple[State, Tensor]:
         step, centre, root = self._tuning(state, "step", "centre", "root")
+        # An occasional wider t frees a chain from a tail that the warm-up did not see.
+        root = where_batch(random.uniform(step.shape, generator) < self.wide_share, self.widening * root, root)
         here = whiten(root, state[self.key] - centre)
         total_df, reach = self.df + here.shape[-1], self.df + squared_norm(here)
         scale = (reach / random.chi_square(torch.full_like(reach, total_df), generator)).sqrt()[..., None]

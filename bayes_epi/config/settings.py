@@ -100,7 +100,7 @@ class SamplerSettings(Section):
     """`gibbs` is the model's own blocks. `nuts` is Pyro's NUTS on the model's joint density, and far slower."""
     chains: Whole = Field(4, ge=1)
     """Chains, all run in one batch."""
-    warmup: Whole = Field(300, ge=0)
+    warmup: Whole = Field(200, ge=0)
     """Iterations that tune the steps and are not kept."""
     draws: Whole | None = Field(None, ge=LEAST_DRAWS)
     """Draws kept from each chain. Left out, the run goes on until it has converged."""

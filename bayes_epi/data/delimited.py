@@ -23,7 +23,7 @@ def read_delimited(content: bytes, origin: str, encoding: str | None) -> pd.Data
     delimiter = max(_DELIMITERS, key="".join(first_line).count)
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        rows = {reader.line_num: row for row in reader if "".join(row).strip()}
+        rows = {reader.line_num: tuple(row) for row in reader if "".join(row).strip()}  # noqa: B035 (line_num moves)
     except csv.Error as error:
         raise InputError(f"{origin}, row {reader.line_num}: {error}. Check the quotation marks.") from None
     if len(rows) < 2:
@@ -59,7 +59,7 @@ def _decode(content: bytes, origin: str, encoding: str | None) -> str:
     return text
 
 
-def _check_widths(rows: dict[int, list[str]], origin: str) -> None:
+def _check_widths(rows: dict[int, tuple[str, ...]], origin: str) -> None:
     usual = Counter(map(len, rows.values())).most_common(1)[0][0]
     for line, row in rows.items():
         if len(row) != usual:

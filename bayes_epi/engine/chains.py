@@ -26,7 +26,7 @@ class Chains:
 
     def sweep(self, generator: Generator, phase: WarmupPhase | None = None) -> dict[str, Tensor]:
         """Run each block once. Returns each move's mean acceptance `[replicate, chain]`."""
-        acceptance = {}
+        acceptance: dict[str, Tensor] = {}
         for block in self.blocks:
             step = block.step(self.state, generator)
             self._apply(block, step)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bayes_epi.ops.linalg import cholesky, diagonal, gram, where_batch
+from bayes_epi.ops.linalg import cholesky, gram
 
 # Shapes are learned in windows that end at these shares of the warm-up. The rest tunes step sizes alone.
 WINDOW_ENDS = (0.1, 0.25, 0.5, 0.85)
@@ -46,11 +46,12 @@ def accumulate(mean: Tensor, scatter: Tensor, position: Tensor, phase: WarmupPha
 
 
 def pooled_shape(mean: Tensor, scatter: Tensor, old_root: Tensor, phase: WarmupPhase) -> tuple[Tensor, Tensor]:
-    """The mean and covariance root over a replicate's chains, with correlations shrunk while draws are few."""
+    """The mean and covariance root over a replicate's chains.
+
+    The old shape counts as a few draws, so a window in which little moved cannot collapse a direction.
+    """
     chains, size = mean.shape[1], mean.shape[-1]
     centre = mean.mean(1, keepdim=True)
     covariance = (scatter / phase.age + gram((mean - centre)[..., None, :])).mean(1, keepdim=True)
-    trust = chains * phase.age / (chains * phase.age + 4 * size)
-    root = cholesky(trust * covariance + (1 - trust) * torch.diag_embed(diagonal(covariance))).expand_as(old_root)
-    # A window in which nothing moved teaches nothing.
-    return centre.expand_as(mean), where_batch(root.isfinite().flatten(2).all(-1), root, old_root)
+    trust = chains * phase.age / (chains * phase.age + size + 5)
+    return centre.expand_as(mean), cholesky(trust * covariance + (1 - trust) * gram(old_root.mT))

@@ -21,7 +21,9 @@ def sample_standard(name: str, like: Tensor, *shape: int) -> Tensor:
 
 def sample_flat(name: str, like: Tensor, *shape: int) -> Tensor:
     """A masked normal adds nothing to the density, and still gives a model something to start from."""
-    return pyro.sample(name, dist.Normal(like.new_zeros(shape), 1, validate_args=False).to_event(len(shape)).mask(False))
+    return pyro.sample(
+        name, dist.Normal(like.new_zeros(shape), 1, validate_args=False).to_event(len(shape)).mask(False)
+    )
 
 
 def sample_factor(name: str, prior: FactorPrior) -> Tensor:

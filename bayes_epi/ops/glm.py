@@ -34,7 +34,7 @@ def fit_poisson(
     """Maximum likelihood for counts ~ Poisson(baseline · exp(design · coefficients)), by damped Newton steps."""
     coefficients = counts.new_zeros(*counts.shape[:-1], design.shape[-1]) if start is None else start
     predictor = matvec(design, coefficients)
-    workspace = torch.empty_like(design.mT.expand(*counts.shape[:-1], -1, -1), memory_format=torch.contiguous_format)
+    workspace = design.new_empty(*counts.shape, design.shape[-1])
     for steps_left in reversed(range(NEWTON_STEPS)):
         mean = baseline * predictor.exp()
         root = _information_root(design, mean.maximum(baseline * LEAST_WEIGHT), workspace)
@@ -55,7 +55,7 @@ def pearson_dispersion(counts: Tensor, mean: Tensor, residual_df: Tensor) -> Ten
 
 
 def _information_root(design: Tensor, weight: Tensor, workspace: Tensor) -> Tensor:
-    information = torch.mul(design.mT, weight[..., None, :], out=workspace) @ design
+    information = torch.mul(design, weight[..., None], out=workspace).mT @ design
     # An all-zero column gets unit information, so its coefficient stays at zero and touches no other.
     return cholesky(information + torch.diag_embed(diagonal(information) == 0))
 

@@ -12,12 +12,16 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """Unlike `@`, einsum folds broadcast axes into one product, so shared data are not copied for each chain."""
     if matrix.shape[-1] == 1:
         return matrix[..., 0] * vector
+    if matrix.ndim == 2 or matrix.shape[:-2] == vector.shape[:-1]:
+        return (vector[..., None, :] @ matrix.mT)[..., 0, :]
     return torch.einsum("...j,...ij->...i", vector, matrix)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.shape[-1] == 1:
         return left * right
+    if right.ndim == 2 or left.shape[:-2] == right.shape[:-2]:
+        return left @ right
     return torch.einsum("...ij,...jk->...ik", left, right)
 
 

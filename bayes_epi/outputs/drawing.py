@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
@@ -18,7 +19,7 @@ def house_style() -> AbstractContextManager:
         {
             "axes.spines.top": False,
             "axes.spines.right": False,
-            "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+            "axes.prop_cycle": cycler(color=PALETTE),
             "font.size": 9,
             "legend.frameon": False,
             "text.parse_math": False,  # a site's name is text, dollar signs and all
@@ -65,7 +66,10 @@ def forest_plot(
     if pooled is not None:
         axes.axvspan(pooled[0], pooled[2], color=GREEN, alpha=0.18, linewidth=0, label="Pooled mean")
         axes.axvline(pooled[1], color=GREEN, linewidth=1)
-    for values, shift, colour, marker, name in [(raw, 0.2, ORANGE, "^", "Site alone"), (shrunk, -0.2, BLUE, "o", "Shrunk")]:
+    for values, shift, colour, marker, name in [
+        (raw, 0.2, ORANGE, "^", "Site alone"),
+        (shrunk, -0.2, BLUE, "o", "Shrunk"),
+    ]:
         axes.hlines(places + shift, values[0, order], values[2, order], color=colour, linewidth=0.9)
         axes.plot(values[1, order], places + shift, marker, color=colour, markersize=3, label=name)
     # A few imprecise sites would squeeze the rest into a line, so their intervals run off the edge.

@@ -45,7 +45,7 @@ def render_report(findings: Findings, facts: dict[str, Any], answer: list[str], 
 def chains_of(findings: Findings, name: str) -> np.ndarray:
     """The draws `[chain, draw]` behind one row of the summary."""
     quantity = name.partition("[")[0]
-    variable = findings.posterior["posterior"][quantity]
+    variable = findings.posterior["posterior"].to_dataset()[quantity]
     place = np.unravel_index(findings.rows(quantity).index.get_loc(name), variable.shape[2:])
     return variable[(slice(None), slice(None), *place)].to_numpy()
 

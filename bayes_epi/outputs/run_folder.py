@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from importlib.metadata import version
 from itertools import count
@@ -20,6 +20,7 @@ from bayes_epi.engine.files import FORMAT_VERSION, PARTIAL_SUFFIX, write_atomica
 from bayes_epi.errors import InputError
 
 PROVENANCE_KEY = "run"
+_LABEL_COLUMNS = ("name", "site")
 _LOCK = ".lock"
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "pyro-ppl", "formulaic", "xarray")
 
@@ -73,7 +74,9 @@ class RunFolder:
         values = read_config(self.config) if self.config.is_file() else {}
         provenance = values.pop(PROVENANCE_KEY, None)
         if not isinstance(provenance, dict) or not isinstance(provenance.get("format_version"), int):
-            raise InputError(f"{self.path} is not a run folder: it has no config.yaml that `fit` wrote. Start with `fit`.")
+            raise InputError(
+                f"{self.path} is not a run folder: it has no config.yaml that `fit` wrote. Start with `fit`."
+            )
         if provenance["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} has format version {provenance['format_version']}, and this bayes_epi reads up to "
@@ -91,14 +94,21 @@ class RunFolder:
         write_atomically(self.path / f"{name}.csv", table.to_csv(index=False, lineterminator="\n"))
 
     def read_table(self, name: str) -> pd.DataFrame:
-        text_columns = {"site": str, "name": str}
-        options = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
-        return pd.read_csv(self.path / f"{name}.csv", dtype=text_columns, **options)
+        cells = pd.read_csv(self.path / f"{name}.csv", dtype=str, keep_default_na=False, na_values=[""])
+        return cells.apply(_numbers_if_possible)
 
     def reopen(self) -> None:
         """Before more draws are added, set the summary aside, since its presence marks a finished run."""
         if self.summary.exists():
             self.summary.replace(self.path / f"summary_{self.read_facts()['draws']}_draws.csv")
+
+
+def _numbers_if_possible(column: pd.Series) -> pd.Series:
+    """Labels stay text, and floats come back to the last bit, which pandas' own parser does not promise."""
+    for kind in () if column.name in _LABEL_COLUMNS else (int, float):
+        with suppress(ValueError, TypeError):
+            return column.astype(kind)
+    return column
 
 
 def _is_scrap(path: Path) -> bool:

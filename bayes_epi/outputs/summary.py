@@ -22,7 +22,9 @@ def summarise(run: Run) -> pd.DataFrame:
 def worst_diagnostics(run: Run) -> tuple[float, float]:
     """The largest R-hat and the least ESS, bulk or tail."""
     diagnostics = run.diagnostics
-    return float(diagnostics["r_hat"].max()), float(torch.minimum(diagnostics["ess_bulk"], diagnostics["ess_tail"]).min())
+    return float(diagnostics["r_hat"].max()), float(
+        torch.minimum(diagnostics["ess_bulk"], diagnostics["ess_tail"]).min()
+    )
 
 
 def run_facts(run: Run, notes: list[Note]) -> dict[str, Any]:
@@ -59,8 +61,10 @@ def _verdict(run: Run, short: list[str]) -> str:
 def _failure_notes(run: Run) -> list[Note]:
     notes = []
     for block, counts in run.chains.failures.items():
-        chains = [f"chain {chain} ({counted(count, 'time')})" for chain, count in enumerate(counts[0].tolist()) if count]
+        chains = [
+            f"chain {chain} ({counted(count, 'time')})" for chain, count in enumerate(counts[0].tolist()) if count
+        ]
         if chains:
-            text = f"After warm-up, block '{block}' met a NaN, a failed factorisation or a divergence in {listing(chains)}."
+            text = f"Block '{block}' met a NaN, a failed factorisation or a divergence in {listing(chains)}."
             notes.append(Note(f"{text} Those steps kept their old values. If many did, distrust the result.", True))
     return notes

@@ -28,7 +28,9 @@ FIGURE_SECONDS = 30
 class TensorBoard(Observer):
     """Only headline quantities get charts. All others count in `r_hat/worst` and `ess/least`."""
 
-    def __init__(self, folder: Path, run: Run, config: str, figure: Callable[[pd.DataFrame], tuple[str, Figure]]) -> None:
+    def __init__(
+        self, folder: Path, run: Run, config: str, figure: Callable[[pd.DataFrame], tuple[str, Figure]]
+    ) -> None:
         def writer(path: Path) -> SummaryWriter:
             # Purging hides what a killed run wrote after its last checkpoint.
             return SummaryWriter(str(path), purge_step=run.iteration + 1, max_queue=1000)

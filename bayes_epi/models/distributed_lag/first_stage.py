@@ -90,7 +90,7 @@ def orthogonal_design(series: SiteSeries) -> tuple[Tensor, Tensor]:
     is_lag = torch.arange(upper.shape[-1], device=upper.device) >= upper.shape[-1] - series.effects
     basis, kept = independent_columns(upper, upper.new_tensor([CONFOUNDER_TOLERANCE, LAG_TOLERANCE])[is_lag.long()])
     mixing = torch.where((kept & ~is_lag)[..., None], (basis.mT @ upper).triu(), identity(upper))
-    return ((inverse_lower(mixing.mT) * kept[..., None]) @ series.columns.mT).mT, kept
+    return series.columns @ (inverse_lower(mixing.mT) * kept[..., None]).mT, kept
 
 
 def _fit(design: Tensor, series: SiteSeries) -> tuple[Tensor, PoissonFit]:

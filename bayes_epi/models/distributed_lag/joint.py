@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import pyro
 import pyro.distributions as dist
-import torch
 from torch import Tensor
 
 from bayes_epi.blocks.factor_priors import FactorPrior
@@ -19,7 +18,8 @@ if TYPE_CHECKING:
 
 def lag_joint(model: "LagModel") -> State:
     hierarchy, basis = model.hierarchy, model.basis
-    design, tapered = hierarchy.design[0, 0], {}  # type: tuple[Tensor, State]
+    design = hierarchy.design[0, 0]
+    tapered: State = {}
     national_factor = _factor(hierarchy.national_prior, tapered)
     site_factor = _factor(hierarchy.site_prior, tapered)
     sample_national = sample_standard if hierarchy.proper else sample_flat
@@ -59,6 +59,5 @@ def _observe(model: "LagModel", site_effects: Tensor) -> None:
         pyro.factor("aliased", -(nuisance * aliased).square().sum() / 2)  # they multiply zeros, and need some prior
     used = baseline > 0
     mean = baseline.where(used, 1) * (predictor + (confounders @ nuisance[..., None])[..., 0]).exp()
-    with pyro.poutine.scale(scale=1 / model.dispersion[0, 0, :, None]), pyro.poutine.mask(mask=used):
-        with pyro.plate("site", len(counts), dim=-2), pyro.plate("day", counts.shape[1], dim=-1):
-            pyro.sample("counts", dist.Poisson(mean, validate_args=False), obs=counts)
+    with pyro.poutine.scale(scale=1 / model.dispersion[0, 0, :, None]), pyro.plate_stack("days", counts.shape):
+        pyro.sample("counts", dist.Poisson(mean, validate_args=False).mask(used), obs=counts)

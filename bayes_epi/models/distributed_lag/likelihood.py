@@ -8,14 +8,15 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
-from bayes_epi.ops.glm import fit_poisson
-from bayes_epi.ops.linalg import inverse_lower, matvec, squared_norm, where_batch
+from bayes_epi.ops.glm import NEWTON_TOLERANCE, fit_poisson
+from bayes_epi.ops.linalg import inverse_lower, matvec, squared_norm
 from bayes_epi.ops.two_level import Evidence
 
-PROFILE_STEPS = 300
-PROFILE_TOLERANCE = 1e-10
+CHEAP_STEPS = 15
+REFIT_VALUES = 10_000_000
 
 
 def normal_evidence(root: Tensor, centre: Tensor, effects: int) -> Evidence:
@@ -71,32 +72,36 @@ class ProfileLikelihood(ExactLikelihood):
 
     def __init__(self, fits: SiteFits, dispersion: Tensor) -> None:
         super().__init__(fits, dispersion, fits.coefficients, fits.information_root)
-        self._nuisance_map = self._unwhitening[..., : -fits.effects].contiguous()
+        self._fits, self._nuisance_map = fits, self._unwhitening[..., : -fits.effects].contiguous()
 
     def remainder(self, effects: Tensor, nuisance_noise: Tensor) -> Tensor:
-        """Gradient ascent in whitened coordinates, where it is nearly Newton's method. NaN if it does not end."""
+        """Newton steps that keep the stand-in's information cost two products each, and nearly always suffice."""
         start = self.coefficients(effects, effects.new_zeros(*effects.shape[:-1], self._nuisance_map.shape[-1]))
-        coefficients, (value, gradient) = start, self._value_and_gradient(start)
-        size = torch.ones_like(value)
-        for _ in range(PROFILE_STEPS):
-            if not (squared_norm(gradient) > PROFILE_TOLERANCE).any():
+        coefficients = start
+        for _ in range(CHEAP_STEPS):
+            risk = self._relative_risk(coefficients)
+            value = self._log_likelihood(coefficients, risk)
+            gradient = matvec(self._nuisance_map.mT, self._score - matvec(self._design.mT, risk.mul_(self._baseline)))
+            settled = squared_norm(gradient) <= NEWTON_TOLERANCE
+            if settled.all():
                 break
-            trial = coefficients + size[..., None] * matvec(self._nuisance_map, gradient)
-            trial_value, trial_gradient = self._value_and_gradient(trial)
-            # Near the top the gain is lost in rounding, and a smaller gradient must vouch for the step.
-            better = (trial_value > value) | (squared_norm(trial_gradient) < squared_norm(gradient))
-            curvature = 1 - (trial_gradient * gradient).sum(-1) / squared_norm(gradient)
-            size = torch.where(better, (size / curvature).nan_to_num(1.0).clamp(1e-3, 10), size / 2)
-            coefficients, value = where_batch(better, trial, coefficients), trial_value.where(better, value)
-            gradient = where_batch(better, trial_gradient, gradient)
-        value = value.where(squared_norm(gradient) <= PROFILE_TOLERANCE, torch.nan)
+            coefficients = coefficients + matvec(self._nuisance_map, gradient)
+        else:
+            refitted = self._refit(start, ~settled)
+            value = value.where(settled, self._log_likelihood(refitted, self._relative_risk(refitted)))
         return value + squared_norm(self.evidence.residual(effects)) / 2
 
-    def _value_and_gradient(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        risk = self._relative_risk(coefficients)
-        value = self._log_likelihood(coefficients, risk)
-        score = self._score - matvec(self._design.mT, risk.mul_(self._baseline))
-        return value, matvec(self._nuisance_map.mT, score)
+    def _refit(self, start: Tensor, unsettled: Tensor) -> Tensor:
+        """Full Newton steps for the few that are far from the stand-in. NaN where even those do not converge."""
+        fits, coefficients = self._fits, start.clone()
+        for chunk in unsettled.nonzero().split(max(REFIT_VALUES // fits.design.shape[-2:].numel(), 1)):
+            at = chunk.unbind(-1)
+            design = fits.design.expand(*unsettled.shape, -1, -1)[at]
+            counts, baseline = (part.expand(*unsettled.shape, -1)[at] for part in (fits.counts, fits.baseline))
+            fit = fit_poisson(design[..., : -fits.effects], counts, baseline * matvec(design, start[at]).exp())
+            change = pad(fit.coefficients, (0, fits.effects))
+            coefficients[at] += change.where(fit.converged[..., None], torch.nan)
+        return coefficients
 
 
 def _variational_fit(fits: SiteFits, dispersion: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,7 +109,7 @@ def _variational_fit(fits: SiteFits, dispersion: Tensor) -> tuple[Tensor, Tensor
 
     Under a Gaussian, E exp(η) = exp(Eη + Var η / 2), so refit with that half variance as an offset.
     """
-    variance = (inverse_lower(fits.information_root) @ fits.design.mT).square_().sum(-2) * dispersion[..., None]
+    variance = (fits.design @ inverse_lower(fits.information_root).mT).square_().sum(-1) * dispersion[..., None]
     lifted = fits.baseline * (variance / 2).clamp(max=1).exp()
     fit = fit_poisson(fits.design, fits.counts, lifted, fits.coefficients, tolerance=0.01)
     return fit.coefficients, fit.information_root

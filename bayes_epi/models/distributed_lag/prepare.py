@@ -33,7 +33,9 @@ def prepare(settings: LagModelSettings, device: torch.device) -> Analysis:
     constants = _first_stage_curves(model)
     first_stage = _first_stage_table(model, constants, accounts[used])
     notes += _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
-    return Analysis(model, {"data.path": table.digest}, notes, {"sites": accounts, "first_stage": first_stage}, constants)
+    return Analysis(
+        model, {"data.path": table.digest}, notes, {"sites": accounts, "first_stage": first_stage}, constants
+    )
 
 
 def _check_prior(settings: LagModelSettings, sites: int, effects: int, origin: str) -> list[Note]:

@@ -78,7 +78,9 @@ def _national_curve(findings: Findings) -> Figure:
 def _site_curves(findings: Findings) -> Figure:
     accounts, lags = findings.tables["sites"], findings.settings.lags.days
     shown = accounts[accounts["left_out"].isna()].nlargest(MOST_PANELS, "events")
-    bands = percent(np.quantile(findings.some_draws("site_lag_effect", site=list(shown["site"])), [0.025, 0.5, 0.975], 0))
+    bands = percent(
+        np.quantile(findings.some_draws("site_lag_effect", site=list(shown["site"])), [0.025, 0.5, 0.975], 0)
+    )
     national = percent(findings.intervals("lag_effect")[1])
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)

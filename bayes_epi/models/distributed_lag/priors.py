@@ -13,7 +13,9 @@ from bayes_epi.ops.two_level import Evidence
 Prior = TaperedPrior | UniformPrior | InverseWishartPrior
 
 
-def build_hierarchy(prior: Prior, evidence: Evidence, own_fits: Evidence, design: Tensor, basis: Tensor) -> TwoLevelNormal:
+def build_hierarchy(
+    prior: Prior, evidence: Evidence, own_fits: Evidence, design: Tensor, basis: Tensor
+) -> TwoLevelNormal:
     """Defaults scale with `own_fits`, the maximum-likelihood fits, so every likelihood gets the same prior."""
     site: FactorPrior
     national: FactorPrior

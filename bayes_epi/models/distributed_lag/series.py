@@ -60,7 +60,9 @@ def stack_sites(
     for index, (site, days) in enumerate(zip(sites, usable, strict=True)):
         used = days.sum()
         columns[index, : site.confounders.shape[1], :used] = site.confounders[days].T
-        columns[index, -effects:, :used] = np.einsum("tl,lk->kt", lagged(site.exposure, lags.min, lags.max)[days], basis)
+        columns[index, -effects:, :used] = np.einsum(
+            "tl,lk->kt", lagged(site.exposure, lags.min, lags.max)[days], basis
+        )
         counts[index, :used], population[index, :used] = site.counts[days], site.population[days]
     tensors = [torch.as_tensor(array, device=device)[None, None] for array in (columns, counts, population)]
     return SiteSeries(tensors[0].mT, tensors[1], tensors[2], effects)

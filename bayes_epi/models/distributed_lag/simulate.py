@@ -22,7 +22,7 @@ class Scenario(Section):
     """Days at each site."""
     events: Positive = 25
     """Daily events at a typical site."""
-    curve: Annotated[list[Number], OneOrMore, Field(min_length=1)] = [0.006, 0.004, 0.002, 0.001, 0.0005, 0, 0]
+    curve: Annotated[tuple[Number, ...], OneOrMore, Field(min_length=1)] = (0.006, 0.004, 0.002, 0.001, 0.0005, 0, 0)
     """The national log relative risk at each lag, per 10 units."""
     site_sd: Number = Field(0.002, ge=0)
     """The between-site SD at lag 0, per 10 units. It tapers with the lag."""
@@ -39,7 +39,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
     effect = np.stack([np.convolve(x - x.mean(), c)[: shape[1]] for x, c in zip(exposure, curves, strict=True)])
     dates = pd.date_range(end=pd.Timestamp("2000-12-31") + pd.Timedelta(days=scenario.days), periods=shape[1])
     size = scenario.events * rng.lognormal(0, 0.4, (scenario.sites, 1))
-    confounding = 0.1 * season + 0.0004 * (temperature - 18) ** 2 - 0.03 * (np.asarray(dates.dayofweek) >= 5)
+    confounding = 0.1 * season + 0.0004 * (temperature - 18) ** 2 - 0.03 * (np.asarray(dates.day_of_week) >= 5)
     counts = rng.poisson(size * np.exp(confounding + effect / INCREMENT))
 
     names = [f"s{index + 1:0{len(str(scenario.sites))}d}" for index in range(scenario.sites)]

@@ -1,0 +1,95 @@
+"""`distributed_lag` at the size of Peng et al.: 94 sites, 1,461 days, 14 lags and 50 nuisance columns."""
+
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import bayes_epi
+from bayes_epi.api import _settings
+from bayes_epi.data.table import load_table
+from bayes_epi.models.distributed_lag.first_stage import SiteSeries, fit_sites
+from bayes_epi.models.distributed_lag.series import read_sites, stack_sites
+from benchmarks.measure import Bench, Row, TimedFit, times
+
+SCALE = 0.005
+SETTINGS = (
+    "confounders=weekday + trend(7) + ns(temp, 6) + ns(lag_mean(temp, 1, 3), 6) + ns(lag(temp, 4), 3)",
+    "lags.max=13",
+    "family=poisson",
+    f"prior={{national_sd: {SCALE}, site_sd: {{half_normal: {SCALE}}}}}",
+    "sampler.chains=8",
+    "sampler.device=cpu",
+)
+CURVE = r"cumulative|lag_effect.*"
+DRAWS = 1000
+
+
+@cache
+def _config(bench: Bench) -> Path:
+    return bayes_epi.simulate("distributed_lag", {"sites": 94, "days": 1461, "events": 8}, out=bench.folder / "lag")
+
+
+@cache
+def _series(bench: Bench) -> SiteSeries:
+    settings = _settings(_config(bench), SETTINGS)
+    sites = read_sites(load_table(settings.data), settings)
+    usable = [site.complete_days(settings.lags)[0] for site in sites]
+    return stack_sites(sites, usable, settings.lags, np.eye(14), torch.device("cpu"))
+
+
+@cache
+def _fit(bench: Bench, draws: int = DRAWS) -> TimedFit:
+    return bench.fit(_config(bench), *SETTINGS, f"sampler.draws={draws}")
+
+
+@cache
+def _r_times(bench: Bench) -> dict:
+    """R gets its design matrices ready made, and the better of one and two BLAS threads."""
+    series, path = _series(bench), bench.folder / "lag.bin"
+    arrays = torch.cat([series.counts[..., None], series.columns], -1)[0, 0].mT.numpy()
+    arrays.tofile(path)
+    runs = [bench.r("lag_glm.R", path, *arrays.shape[::-1], threads=threads) for threads in (1, 2)]
+    return {key: min(run[key] for run in runs) for key in runs[0]}
+
+
+def against_the_paper(bench: Bench) -> Row:
+    r, ours = _r_times(bench), _fit(bench).ess_rate(CURVE)
+    peer = f"{1 / r['sweep']:.2f} sweeps/s, `glm.fit` in R {r['version']}"
+    return Row("Lag curve, against the paper's algorithm", f"{ours:.0f} ESS/s", peer, times(ours * r["sweep"]), "75")
+
+
+def against_nuts(bench: Bench) -> Row:
+    fits, path = fit_sites(_series(bench)), bench.folder / "lag.npz"
+    names = ("design", "counts", "baseline", "coefficients", "information_root")
+    np.savez(path, scale=SCALE, **{name: getattr(fits, name)[0, 0].numpy() for name in names})
+    nuts, ours = bench.numpyro("lag_nuts.py", path), _fit(bench).ess_rate(CURVE)
+    rate = nuts["ess"] / nuts["seconds"]
+    peer = f"{rate:.2f} ESS/s, NumPyro {nuts['version']}"
+    return Row("Lag curve, against NUTS", f"{ours:.0f} ESS/s", peer, times(ours / rate), "100")
+
+
+def site_regressions(bench: Bench) -> Row:
+    r, seconds = _r_times(bench), []
+    for _ in range(3):
+        start = time.perf_counter()
+        fit_sites(_series(bench)).covariance("quasipoisson")
+        seconds.append(time.perf_counter() - start)
+    ours, peer = float(np.median(seconds)), f"{r['loop']:.2f} s, `glm` in R {r['version']}"
+    return Row("94 site regressions", f"{ours:.2f} s", peer, times(r["loop"] / ours), "3")
+
+
+def memory(bench: Bench) -> Row:
+    short, long = _fit(bench).gigabytes, _fit(bench, 3 * DRAWS).gigabytes
+    ours = f"{short:.2f} GB at {DRAWS:,} draws, {long:.2f} GB at {3 * DRAWS:,}"
+    return Row("Lag curve, peak memory with 8 chains", ours, "", f"{long / short - 1:+.0%}", "Under 2 GB, and flat")
+
+
+BENCHMARKS = {
+    "lag_paper": against_the_paper,
+    "lag_nuts": against_nuts,
+    "site_regressions": site_regressions,
+    "lag_memory": memory,
+}

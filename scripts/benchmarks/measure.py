@@ -1,0 +1,87 @@
+"""Running and timing the product and its peers, each in a process of its own."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+PEERS = Path(__file__).parent / "peers"
+
+
+class MissingPeer(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    ours: str
+    peer: str
+    result: str
+    goal: str
+
+    def markdown(self, name: str) -> str:
+        return f"| `{name}` | {' | '.join(astuple(self))} |"
+
+
+@dataclass(frozen=True)
+class TimedFit:
+    folder: Path
+    seconds: float
+    gigabytes: float
+
+    def ess_rate(self, names: str) -> float:
+        """The least bulk ESS a second, over the summary rows that match a regular expression."""
+        summary = pd.read_csv(self.folder / "summary.csv")
+        return summary["ess_bulk"][summary["name"].str.fullmatch(names)].min() / self.seconds
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    numpyro_python: str
+
+    def fit(self, config: Path, *overrides: str) -> TimedFit:
+        """The whole command: imports, reading, warm-up, draws, checkpoints, TensorBoard and the report."""
+        out, start = Path(tempfile.mkdtemp(dir=self.folder)), time.perf_counter()
+        command = [sys.executable, "-c", _REPORTING_PEAK, "fit", str(config), *overrides, "--out", str(out)]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+        return TimedFit(out, time.perf_counter() - start, int(done.stdout.split()[-2]) * 1024 / 1e9)
+
+    def r(self, script: str, *arguments: object, needs: str = "stats", threads: int = 1) -> dict[str, Any]:
+        probe = ["Rscript", "-e", f"library({needs})"]
+        if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+            raise MissingPeer(f"it needs R with {needs}")
+        return _json_from(["Rscript", PEERS / script, *arguments], {"OPENBLAS_NUM_THREADS": str(threads)})
+
+    def numpyro(self, script: str, *arguments: object) -> dict[str, Any]:
+        if subprocess.run([self.numpyro_python, "-c", "import numpyro"], capture_output=True).returncode:
+            raise MissingPeer("it needs NumPyro; see --numpyro-python")
+        return _json_from([self.numpyro_python, PEERS / script, *arguments], {})
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.2g} times"
+
+
+# Linux's own high-water mark. `ru_maxrss` would start from the size of this process, which forks the run.
+_REPORTING_PEAK = """
+import atexit
+from bayes_epi.cli import main
+atexit.register(lambda: print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))))
+main()
+"""
+
+
+def _json_from(command: list[object], environment: dict[str, str]) -> dict[str, Any]:
+    words = [str(word) for word in command]
+    done = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | environment)
+    return json.loads(done.stdout.splitlines()[-1])

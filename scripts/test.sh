@@ -1,0 +1,4 @@
+#!/usr/bin/env bash
+# Run the tests. Arguments go to pytest.
+source "$(dirname "$0")/setup.sh"
+exec python -m pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal "$@"

@@ -1,0 +1,24 @@
+"""Small simulated analyses."""
+
+import numpy as np
+
+from bayes_epi.config.load import override
+from bayes_epi.models import find_model
+
+
+def example(model, overrides=None, seed=0, **scenario):
+    """A simulated config with its tables in place of its paths, and the truth."""
+    kind = find_model(model)
+    simulated = kind.simulate(kind.scenario(**scenario), np.random.default_rng(seed))
+    config = _with_tables(simulated.config, simulated.tables)
+    return override(config, {"sampler.device": "cpu"} | (overrides or {})), simulated.truth
+
+
+def lag_config(overrides=None, **scenario):
+    scenario = {"sites": 3, "days": 200, "curve": (0.02, 0.01, 0.0)} | scenario
+    return example("distributed_lag", {"confounders": "weekday + temp"} | (overrides or {}), **scenario)[0]
+
+
+def _with_tables(values, tables):
+    nested = {key: _with_tables(value, tables) if isinstance(value, dict) else value for key, value in values.items()}
+    return {key: tables[value.removesuffix(".csv")] if key == "path" else value for key, value in nested.items()}

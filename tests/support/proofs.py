@@ -1,0 +1,76 @@
+"""The machinery of the four proofs."""
+
+import pyro
+import torch
+from pyro.poutine.util import prune_subsample_sites
+from scipy import stats
+
+from bayes_epi.api import _settings
+from bayes_epi.blocks.nuts import NutsTarget
+from bayes_epi.diagnostics.convergence import mcse_mean
+from bayes_epi.job import Job
+from bayes_epi.toolkit import sample
+
+# A right sampler fails a whole family of checks about once in a thousand seeds.
+FAMILY_ERROR = 1e-3
+
+
+def analyse(config, overrides=()):
+    return Job.prepare(_settings(config, overrides)).analysis
+
+
+def joint_log_density(model, state):
+    values = {name: value[0, 0] for name, value in model.joint_values(state).items()}
+    trace = pyro.poutine.trace(pyro.condition(model.joint, values)).get_trace()
+    trace = prune_subsample_sites(trace)
+    latent = {name for name, site in trace.nodes.items() if site["type"] == "sample" and not site["is_observed"]}
+    assert not latent, f"joint_values leaves out {latent}"
+    return float(trace.log_prob_sum())
+
+
+def joint_in_coordinates(model, state, keys, rebuild):
+    """The Pyro joint as a density on `state[keys]`, with the Jacobian from autograd.
+
+    `rebuild` makes a whole state from new values of those keys.
+    """
+    sizes = [state[key].numel() for key in keys]
+
+    def values_at(vector):
+        parts = {key: part.reshape(state[key].shape) for key, part in zip(keys, vector.split(sizes), strict=True)}
+        return torch.cat([value.flatten() for value in model.joint_values(rebuild(state | parts)).values()])
+
+    jacobian = torch.autograd.functional.jacobian(values_at, torch.cat([state[key].flatten() for key in keys]))
+    jacobian = jacobian[jacobian.any(1)]  # constants, such as the zeros of a triangular factor, are no coordinates
+    assert jacobian.shape[0] == jacobian.shape[1]
+    return joint_log_density(model, state) + float(jacobian.slogdet().logabsdet)
+
+
+def calibration_p_value(run, truth):
+    """Simulation-based calibration: the least Bonferroni-corrected p-value for uniform ranks of the true values."""
+    p_values = []
+    for name, value in truth.items():
+        draws = run.draws[name].flatten(-2)
+        ranks = (draws < value[..., None]).sum(-1).reshape(len(value), -1)
+        for column in ranks.T:
+            p_values.append(stats.chisquare(torch.bincount(column, minlength=draws.shape[-1] + 1)).pvalue)
+    return min(p_values) * len(p_values)
+
+
+def assert_same_posterior(first, second):
+    """Draws `[quantity, chain, draw]` agree in mean and in spread, within their Monte Carlo errors.
+
+    The spread is the mean absolute deviation, whose own error is finite under heavy tails.
+    """
+    centre = first.flatten(-2).median(-1).values[..., None, None]
+    limit = stats.norm.isf(FAMILY_ERROR / (4 * len(first)))
+    for statistic in (lambda draws: draws, lambda draws: (draws - centre).abs()):
+        one, other = statistic(first), statistic(second)
+        z = (one.mean((-2, -1)) - other.mean((-2, -1))) / torch.hypot(mcse_mean(one), mcse_mean(other))
+        assert z.abs().max() < limit, z
+
+
+def assert_agrees_with_nuts(model, draws=400):
+    ours = sample(model, draws=1000, seed=1, device="cpu")
+    judge = NutsTarget(model.joint, model.joint_start, model.quantities)
+    theirs = sample(judge, chains=1, warmup=150, draws=draws, seed=1, device="cpu")
+    assert_same_posterior(ours.draws.reported[0], theirs.draws.reported[0])

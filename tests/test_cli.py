@@ -1,0 +1,44 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+MODULE = [sys.executable, "-m", "bayes_epi"]
+
+
+def run(*arguments, **options):
+    return subprocess.run([*MODULE, *map(str, arguments)], capture_output=True, text=True, **options)
+
+
+@pytest.mark.parametrize("verb", [[], ["fit"]])
+def test_help_needs_no_torch(verb):
+    done = subprocess.run([sys.executable, "-X", "importtime", *MODULE[1:], *verb, "--help"], capture_output=True)
+    assert done.returncode == 0 and b"typer" in done.stderr and b"torch" not in done.stderr
+    script = Path(sys.executable).with_name("bayes-epi")
+    assert subprocess.run([script, *verb, "--help"], capture_output=True).stdout == done.stdout
+
+
+def test_the_verbs_in_turn(tmp_path):
+    assert run("simulate", "distributed_lag", "sites=2", "days=200", "--out", "study", cwd=tmp_path).returncode == 0
+    checked = run("check", "study/config.yaml", cwd=tmp_path).stdout
+    assert "Using 388 days" in checked and "12 lacking the exposure" in checked and not (tmp_path / "logs").exists()
+
+    short = ["fit", "study/config.yaml", "sampler.warmup=20", "sampler.draws=100"]
+    plain = run(*short, cwd=tmp_path).stdout
+    assert "draw 100 of 100, worst R-hat" in plain and "\x1b" not in plain and "A rise of 10 in pm" in plain
+    (folder,) = (tmp_path / "logs").iterdir()
+    assert {"config.yaml", "summary.csv", "first_stage.csv", "posterior.nc", "report.html"} <= {
+        p.name for p in folder.iterdir()
+    }
+    assert "━" in run(*short, cwd=tmp_path, env=os.environ | {"FORCE_COLOR": "1", "TERM": "xterm"}).stdout
+
+
+def test_bad_input_gets_one_line_and_leaves_no_folder(tmp_path):
+    (tmp_path / "a.csv").write_text("date,y,x\n2001-01-01,1.5,2\n")
+    config = "model: distributed_lag\nlags: {max: 1}\ndata: {path: a.csv, date: date, outcome: y, exposure: x}"
+    (tmp_path / "a.yaml").write_text(config)
+    done = run("fit", tmp_path / "a.yaml", "--out", tmp_path / "run")
+    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and not (tmp_path / "run").exists()
+    assert "a.csv, column 'y', row 2: the count 1.5 is not a whole number" in done.stderr

@@ -1,0 +1,50 @@
+"""With no GPU at hand: every tensor is made on the run's device, and a sweep reads none on the host."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from bayes_epi.engine.chains import Chains
+from bayes_epi.engine.warmup import WarmupPhase
+from bayes_epi.toolkit import sample
+from tests.support.examples import lag_config
+from tests.support.proofs import analyse
+
+CONFIGS = {
+    "lag_full": lambda: lag_config(),
+    "lag_normal_spline": lambda: lag_config({"likelihood": "normal", "lags.basis": "spline", "lags.df": 2}),
+    "lag_hamiltonian": lambda: lag_config({"prior.kind": "inverse_wishart", "lags.max": 3}),
+}
+SOLVERS = {"lag_profile": lambda: lag_config({"likelihood": "profile"})}
+
+
+class HostReads(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if any(name in str(function) for name in ("_local_scalar_dense", "nonzero", "check_errors", "aten.equal")):
+            self.seen.append(str(function))
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("name", CONFIGS | SOLVERS)
+def test_no_tensor_is_made_on_the_default_device(name):
+    config = (CONFIGS | SOLVERS)[name]()
+    with torch.device("meta"):
+        run = sample(analyse(config).model, warmup=25, draws=4, device="cpu")
+    assert run.draws.reported.isfinite().all()
+    assert all(value.device.type == "cpu" and value.shape[1] == 4 for value in run.chains.state.values())
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_a_sweep_reads_nothing_on_the_host(name, generator):
+    model = analyse(CONFIGS[name]()).model
+    chains = Chains.start(model.blocks, model.initial_state(2, generator))
+    with HostReads() as reads:
+        chains.sweep(generator, WarmupPhase(12, True))
+        model.record(chains.state)
+        in_sweep = list(reads.seen)
+        float(torch.ones(()))
+    assert not in_sweep and len(reads.seen) == 1

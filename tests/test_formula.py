@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from bayes_epi import InputError
+from bayes_epi.config.settings import TableSettings
+from bayes_epi.data.calendar import site_calendars
+from bayes_epi.data.design import Design
+from bayes_epi.data.table import load_table
+from tests.support.r import run_r
+
+
+@pytest.fixture
+def frame():
+    rng = np.random.default_rng(0)
+    columns = {"x": rng.gamma(3, size=400).round(1), "z": rng.normal(size=400), "g": rng.choice(list("abc"), 400)}
+    frame = pd.DataFrame(columns | {"h": rng.choice([2, 10], 400), "date": pd.date_range("2001-01-01", periods=400)})
+    frame.loc[[5, 77], "x"] = np.nan
+    return frame
+
+
+def build(formula, frame):
+    table = load_table(TableSettings(path=frame))
+    (calendar,) = site_calendars(table, None, "date", np.ones(len(frame), bool))
+    return Design(formula, table, "confounders", "date").build(calendar)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ("ns(x, 1) + ns(x, 2) + ns(z, df=6)", "ns(x, 1) + ns(x, 2) + ns(z, 6)"),
+        ("bs(x, 3) + bs(z, 7)", "bs(x, 3) + bs(z, 7)"),
+        ("trend(7)", "ns(as.numeric(as.Date(date)), 8)"),
+        ("C(h) + g + log(x) + I(z^2 / 2)", "factor(h) + g + log(x) + I(z^2 / 2)"),
+        ("0 + g + C(h)", "0 + g + factor(h)"),
+        ("g:z", "g:z"),
+        ("z * g", "z * g"),
+        ("g + g:C(h)", "g + factor(h):g"),
+        ("lag(z, 2) + lag_mean(z, 1, 3)", "c(NA, NA, head(z, -2)) + c(filter(z, c(0, 1, 1, 1) / 3, sides = 1))"),
+        ("weekday", "format(as.Date(date), '%u')"),
+    ],
+)
+def test_columns_equal_rs(frame, ours, theirs):
+    expected = run_r(f"f <- ~ {theirs}; out <- model.matrix(f, model.frame(f, d, na.action = na.pass))", d=frame)
+    expected, values = expected.to_numpy(), build(ours, frame).values
+    if ours == "g + g:C(h)":
+        assert values.shape == expected.shape == (400, np.linalg.matrix_rank(np.hstack([values, expected])))
+    else:
+        np.testing.assert_allclose(values, expected, atol=1e-11)
+
+
+def test_names_need_not_be_identifiers(frame):
+    renamed = frame.rename(columns={"x": "PM2.5", "z": "Total Nitrate", "h": "a-b (%)"})
+    columns = build("ns(PM2.5, 2) + Total Nitrate + C(`a-b (%)`)", renamed)
+    assert columns.names == ["intercept", "ns(PM2.5, 2)1", "ns(PM2.5, 2)2", "Total Nitrate", "a-b (%)=10"]
+    np.testing.assert_array_equal(columns.values, build("ns(x, 2) + z + C(h)", frame).values)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["open('{}', 'w')", "I(open('{}', 'w'))", "{{open('{}', 'w')}}", "ns(x, df=open('{}', 'w'))", "x.to_csv('{}')"],
+)
+def test_a_formula_runs_no_code(frame, formula, tmp_path):
+    with pytest.raises(InputError, match="not allowed"):
+        build(formula.format(tmp_path / "made"), frame)
+    assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("nss(x, 3)", "Did you mean 'ns'"),
+        ("exit()", "'exit' is not allowed"),
+        ("I(x.T)", "x.T is not allowed"),
+        ("np.log(x)", "not allowed"),
+        ("ns(x)", r"write ns\(x, df\)"),
+        ("ns(x, 2.5)", "whole number"),
+        ("ns(x, 100000)", "whole number from 1 to"),
+        ("bs(x, 2)", "at least 3 df"),
+        ("ns(h, 4)", "knot falls on the boundary"),
+        ("lag(x, -1)", "whole number from 0"),
+        ("lag_mean(x, 3, 1)", "first lag"),
+        ("log(z)", "no finite value on 2001-"),
+        ("log(ns(x, 2))", "inside another"),
+        ("zz", "no column 'zz'. Did you mean 'z'"),
+        ("x +", "cannot read"),
+        ("y ~ x", "'~' is not allowed"),
+        ("2:x", "not a term"),
+        ("(x + z)**99", "power"),
+        ("log(g)", "column 'g', row 0: '.' is not a number"),
+    ],
+)
+def test_a_bad_formula_is_explained(frame, formula, message):
+    with pytest.raises(InputError, match=message):
+        build(formula, frame)

@@ -1,0 +1,73 @@
+import pytest
+import torch
+from scipy import stats
+
+from bayes_epi.ops import random
+from bayes_epi.ops.glm import fit_poisson
+from bayes_epi.ops.linalg import cholesky, independent_columns, lower_root
+from bayes_epi.ops.transforms import exponential_score
+from bayes_epi.ops.two_level import Evidence, national_conditional, pool_sites, site_conditional
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_failed_factorisation_stays_local(size):
+    matrices = torch.eye(size, dtype=torch.float64) * torch.tensor([4.0, -1, 9])[:, None, None]
+    assert cholesky(matrices)[:, 0, 0].nan_to_num(-1).tolist() == [2, -1, 3]
+
+
+def test_lower_root_is_the_cholesky_factor(generator):
+    wide = random.normal((5, 3, 7), generator)
+    torch.testing.assert_close(lower_root(wide), torch.linalg.cholesky(wide @ wide.mT))
+
+
+def test_later_columns_are_the_aliased_ones(generator):
+    a, b, c = random.normal((3, 20), generator)
+    basis, kept = independent_columns(torch.stack([a, 0 * a, b, a - 2 * b, 1e-30 * c], -1), 1e-11)
+    assert kept.tolist() == [True, False, True, False, True]
+    torch.testing.assert_close(basis.T @ basis, torch.diag(kept).double())
+
+
+def test_exponential_score():
+    scores = torch.linspace(-8, 8, 9, dtype=torch.float64, requires_grad=True)
+    value, log_jacobian = exponential_score(scores)
+    torch.testing.assert_close(-(-value).expm1(), torch.tensor(stats.norm.cdf(scores.detach())), rtol=1e-9, atol=0)
+    assert (torch.autograd.grad(value.sum(), scores)[0].log() - log_jacobian).std() < 1e-9
+
+
+def test_a_padded_batch_of_regressions_equals_one_at_a_time(generator):
+    design = random.normal((3, 60, 4), generator)
+    counts = torch.poisson(5 * (design @ design.new_tensor([1.5, -0.3, 0, 0.1])).exp(), generator)
+    used = torch.arange(60) < torch.tensor([60, 40, 25])[:, None]
+    batch = fit_poisson(design * used[..., None], counts * used, used.double())
+    assert batch.converged.all()
+    for index, rows in enumerate(used):
+        alone = fit_poisson(design[index, rows], counts[index, rows], rows[rows].double())
+        torch.testing.assert_close(batch.coefficients[index], alone.coefficients)
+        assert (design[index, rows].T @ (counts[index, rows] - alone.mean)).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("effects", [1, 3])
+@pytest.mark.parametrize("spread", [0.0, 1e-9, 1.0, 1e3])
+def test_the_two_level_model_equals_its_dense_form(effects, spread, generator):
+    sites, terms = 5, 2
+    root = random.normal((sites, effects, effects), generator) + 3 * torch.eye(effects)
+    evidence = Evidence(root, random.normal((sites, effects), generator))
+    design = random.normal((sites, terms), generator)
+    site_factor, national_factor = random.normal((2, effects, effects), generator)
+    site_factor = spread * site_factor
+
+    # The whitened evidence is one linear model in (v, u).
+    whole = torch.block_diag(*root)
+    maps = torch.cat([whole @ torch.kron(design, national_factor), whole @ torch.block_diag(*[site_factor] * sites)], 1)
+    value, size = evidence.value.flatten(), terms * effects
+    covariance = torch.linalg.inv(maps.T @ maps + torch.eye(maps.shape[1]))
+    mean = covariance @ maps.T @ value
+    marginal = stats.multivariate_normal(cov=maps @ maps.T + torch.eye(len(value))).logpdf(value)
+
+    precision, shift, constant = pool_sites(evidence, design, site_factor)
+    national = national_conditional(precision, shift, national_factor, True)
+    assert float(constant + national.log_integral) == pytest.approx(marginal - len(value) * stats.norm.logpdf(0))
+    torch.testing.assert_close(national.mean, mean[:size])
+    torch.testing.assert_close(torch.cholesky_inverse(national.root), covariance[:size, :size])
+    site_mean = design @ national.mean.reshape(terms, effects) @ national_factor.T
+    torch.testing.assert_close(site_conditional(evidence, site_mean, site_factor).mean.flatten(), mean[size:])
