@@ -114,10 +114,10 @@ def load(folder: Location) -> Result:
 
 
 def report(folder: Location) -> Path:
-    """Rebuild a finished run's report.html, and return its path."""
+    """Rebuild a finished run's derived tables and report.html, and return the report's path."""
     result = load(folder)
     with RunFolder(result.folder).locked():
-        result._write_report()
+        result._rebuild()
     return RunFolder(result.folder).report
 
 

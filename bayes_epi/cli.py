@@ -86,7 +86,7 @@ def simulate(
 
 @app.command()
 def report(folder: Folder) -> None:
-    """Rebuild a finished run's report."""
+    """Rebuild a finished run's tables and figures."""
     typer.echo(f"Report: {bayes_epi.report(folder)}")
 
 

@@ -66,9 +66,10 @@ class Job:
 
     def _write_results(self, folder: RunFolder, run: Run, checkpoint: Checkpoint) -> Result:
         write_posterior(folder.posterior, run.draws, checkpoint.segments(), self.analysis.constants)
-        folder.write_facts(run_facts(run, self.analysis.notes) | {"tables": list(self.analysis.tables)})
+        notes = self.analysis.model.review(run) + self.analysis.notes
+        folder.write_facts(run_facts(run, notes) | {"tables": list(self.analysis.tables)})
         result = Result(folder, summarise(run))
-        result._write_report()
+        result._rebuild()
         folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished
         return result
 

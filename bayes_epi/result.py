@@ -1,5 +1,6 @@
 """A finished run, read from its folder."""
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,8 +12,9 @@ from bayes_epi.config.load import validate
 from bayes_epi.engine.files import write_atomically
 from bayes_epi.errors import InputError, suggest
 from bayes_epi.models import find_model
+from bayes_epi.outputs.chain_checks import chain_plots, chain_tables
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.report import diagnostic_plots, render_report
+from bayes_epi.outputs.report import render_report
 from bayes_epi.outputs.run_folder import RunFolder
 from bayes_epi.outputs.terminal import format_summary
 
@@ -47,8 +49,8 @@ class Result:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The model's other tables, such as `sites` and `first_stage`."""
-        return {name: self._folder.read_table(name) for name in self._facts["tables"]}
+        """The folder's other tables, such as `sites`, `first_stage` and `gelman_rubin`."""
+        return {name: self._folder.read_table(name) for name in self._facts["tables"] + self._facts["derived_tables"]}
 
     @cached_property
     def posterior(self) -> xr.Dataset:
@@ -70,10 +72,18 @@ class Result:
         warnings = [f"Warning: {text}" for text in self.warnings]
         return "\n".join([self._facts["verdict"], *warnings, "", *answer, "", format_summary(rows)])
 
-    def _write_report(self) -> None:
+    def _rebuild(self) -> None:
+        """Write all that is made from the draws."""
+        tables = {name: self._folder.read_table(name) for name in self._facts["tables"]}
         with self._open() as posterior:
-            findings = self._findings(posterior)
+            findings = Findings(self._settings, self._summary, tables, posterior)
+            derived = self._kind.derive(findings) | chain_tables(findings, self._facts["headline"])
+            findings = replace(findings, tables=tables | derived)
             page = render_report(findings, self._facts, self._kind.answer(findings), self._kind.plots(findings))
+        for name, table in derived.items():
+            self._folder.write_table(name, table)
+        self._facts["derived_tables"] = list(derived)
+        self._folder.write_facts(self._facts)
         write_atomically(self._folder.report, page)
 
     def _open(self) -> xr.DataTree:
@@ -83,4 +93,4 @@ class Result:
         return Findings(self._settings, self._summary, self.tables, posterior)
 
     def _plots(self, findings: Findings) -> dict[str, Plot]:
-        return self._kind.plots(findings) | diagnostic_plots(findings)
+        return self._kind.plots(findings) | chain_plots(findings)

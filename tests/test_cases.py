@@ -2,13 +2,13 @@
 
 import importlib.util
 
-import pandas as pd
 import pytest
 
 from bayes_epi.toolkit import sample, summarise
 from tests.support.proofs import analyse
 
 CASES = ["nmmaps_lag_curve", "nmmaps_fixed_spread", "nmmaps_single_lag", "chicago_lag_curve"]
+CASES += ["mcaps_pooled", "ozone_by_region", "heat_pooled", "centres"]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -18,7 +18,7 @@ def test_a_case_gives_its_known_answer(shared, case):
     spec.loader.exec_module(judge)
     analysis = analyse(shared / f"cases/{case}.yaml", {"sampler.device": "cpu"})
     rows = summarise(sample(analysis.model, seed=1, device="cpu")).to_dict("index")
-    for row in analysis.tables.get("first_stage", pd.DataFrame()).to_dict("records"):
+    for row in analysis.tables["first_stage"].to_dict("records") if "cumulative" in rows else ():
         rows[f"first_stage[{row['site']}]"] = {"mean": row["cumulative"], "sd": row["cumulative_se"]}
     expected = [row for row in judge.read(shared / "cases/expected.csv") if row["case"] == case]
     faults = {row["name"]: judge.fault(row, rows.get(row["name"])) for row in expected}

@@ -7,13 +7,17 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from bayes_epi.engine.chains import Chains
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.toolkit import sample
-from tests.support.examples import lag_config
+from tests.support.examples import lag_config, multicentre_config, pooling_config
 from tests.support.proofs import analyse
 
 CONFIGS = {
     "lag_full": lambda: lag_config(),
     "lag_normal_spline": lambda: lag_config({"likelihood": "normal", "lags.basis": "spline", "lags.df": 2}),
     "lag_hamiltonian": lambda: lag_config({"prior.kind": "inverse_wishart", "lags.max": 3}),
+    "pooling": lambda: pooling_config({"covariates": "x"}, sites=8, pooled=(0, 0)),
+    "pooling_spatial": lambda: pooling_config(sites=8, spatial_range=100),
+    "everson_morris": lambda: pooling_config({"prior.kind": "uniform", "sampler.method": "everson_morris"}, sites=8),
+    "multicentre": lambda: multicentre_config({"error_multiplier": [0, 1]}),
 }
 SOLVERS = {"lag_profile": lambda: lag_config({"likelihood": "profile"})}
 
@@ -45,6 +49,7 @@ def test_a_sweep_reads_nothing_on_the_host(name, generator):
     with HostReads() as reads:
         chains.sweep(generator, WarmupPhase(12, True))
         model.record(chains.state)
+        model.conditionals(chains.state)
         in_sweep = list(reads.seen)
         float(torch.ones(()))
     assert not in_sweep and len(reads.seen) == 1

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -64,10 +65,30 @@ def test_the_two_level_model_equals_its_dense_form(effects, spread, generator):
     mean = covariance @ maps.T @ value
     marginal = stats.multivariate_normal(cov=maps @ maps.T + torch.eye(len(value))).logpdf(value)
 
-    precision, shift, constant = pool_sites(evidence, design, site_factor)
+    precision, shift, constant = pool_sites(evidence, design[None, None], site_factor)
     national = national_conditional(precision, shift, national_factor, True)
+    constant = constant - whole.slogdet().logabsdet  # it is a density of the estimates, not of their whitened values
     assert float(constant + national.log_integral) == pytest.approx(marginal - len(value) * stats.norm.logpdf(0))
     torch.testing.assert_close(national.mean, mean[:size])
     torch.testing.assert_close(torch.cholesky_inverse(national.root), covariance[:size, :size])
     site_mean = design @ national.mean.reshape(terms, effects) @ national_factor.T
     torch.testing.assert_close(site_conditional(evidence, site_mean, site_factor).mean.flatten(), mean[size:])
+
+
+@pytest.mark.parametrize("effects", [1, 3, 12])
+def test_pooling_has_the_dense_value_and_gradient(effects, generator):
+    def normal(*shape):
+        return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+    sites, design, mean = 5, normal(1, 1, 5, 2), normal(2, effects)
+    root = normal(2, 1, sites, effects, effects).triu() / effects + 2 * torch.eye(effects)
+    evidence, factor = Evidence(root, normal(2, 1, sites, effects)), normal(2, 3, effects, effects).requires_grad_()
+    precision, shift, constant = pool_sites(evidence, design, factor)
+    ours = constant + shift @ mean.flatten() - precision @ mean.flatten() @ mean.flatten() / 2
+    covariance = torch.linalg.inv(root.mT @ root) + (factor @ factor.mT)[:, :, None]
+    estimate = torch.linalg.solve(root, evidence.value[..., None])[..., 0]
+    dense = torch.distributions.MultivariateNormal(design @ mean, covariance).log_prob(estimate).sum(-1)
+    torch.testing.assert_close(ours, dense + sites * effects * np.log(2 * np.pi) / 2)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(value.square().sum(), factor)[0] for value in (ours, dense + (ours - dense).detach()))
+    )

@@ -26,7 +26,7 @@ def read(tmp_path):
     ("content", "settings"),
     [
         (CLEAN, {}),
-        (gzip.compress(CLEAN.encode()), {}),
+        (gzip.compress(CLEAN.encode(), mtime=0), {}),
         (CLEAN.encode("utf-8-sig"), {}),
         (CLEAN.encode("utf-16"), {}),
         (CLEAN.encode("cp1252"), {"encoding": "cp1252"}),
@@ -63,7 +63,7 @@ def test_each_form_gives_the_same_values(read, content, settings):
         ("site,date,pm,pm\na,2001-01-01,1,2\n", "2 columns named 'pm'"),
         (CLEAN + "a,2001-01-01,3\n" * 10 + "a,2001-01-01,-999\n", "row 15: -999 looks like a code"),
         (CLEAN.encode("cp1252"), "row 4: this is not UTF-8.*encoding"),
-        (gzip.compress(CLEAN.encode())[:-9], "incomplete gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "incomplete gzip"),
         ("site,date,pm\n", "no rows"),
     ],
 )

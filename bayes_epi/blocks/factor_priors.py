@@ -7,7 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from bayes_epi.ops import random
-from bayes_epi.ops.linalg import cholesky, gram, log_det, matmul, solve_lower
+from bayes_epi.ops.linalg import cholesky, gram, identity, log_det, matmul, solve_lower
+from bayes_epi.ops.transforms import exponential_score
 
 
 class FactorPrior(ABC):
@@ -38,45 +39,81 @@ class FixedFactor(FactorPrior):
         return position.sum(-1)
 
 
-class CovariancePrior(FactorPrior):
-    """A density on the whole matrix. Positions are log SDs and Fisher-transformed partial correlations.
+class _ScaledCorrelation(FactorPrior):
+    """Positions are one number for each SD, then Fisher-transformed partial correlations."""
 
-    Both are measured after whitening by `unit`, a lower-triangular guess at F. The guess conditions the
+    def __init__(self, effects: int, device: torch.device) -> None:
+        self.effects, self.size = effects, effects * (effects + 1) // 2
+        self._rows, self._columns = torch.tril_indices(effects, effects, -1, device=device)
+
+    def correlation_root(self, position: Tensor) -> Tensor:
+        if self.effects == 1:
+            return torch.ones_like(position[..., None])
+        lower = position.new_zeros(*position.shape[:-1], self.effects, self.effects)
+        lower[..., self._rows, self._columns] = position[..., self.effects :]
+        shrink = _log_cosh(lower)
+        return (lower.tanh() + identity(lower)) * (shrink - shrink.cumsum(-1)).exp()
+
+    def start(self, batch: tuple[int, int], generator: Generator) -> Tensor:
+        position = 0.5 * super().start(batch, generator)
+        return torch.cat([position[..., : self.effects] - 0.5, position[..., self.effects :] / self.effects], -1)
+
+    def _correlation_jacobian(self, position: Tensor) -> Tensor:
+        """Alone, this is the density of a correlation matrix that is uniform."""
+        return -((self.effects - self._columns) * _log_cosh(position[..., self.effects :])).sum(-1)
+
+
+class HalfNormalCovariance(_ScaledCorrelation):
+    """Half-normal SDs with scales `[..., effect]`, and a uniform correlation matrix."""
+
+    def __init__(self, scale: Tensor, likely_sd: Tensor) -> None:
+        """`likely_sd` is a guess, which conditions the sampler and has no effect on the prior."""
+        super().__init__(scale.shape[-1], scale.device)
+        self.scale, self._unit = scale, torch.minimum(likely_sd, scale)
+
+    def sd(self, position: Tensor) -> Tensor:
+        return self._unit * exponential_score(position[..., : self.effects])[0]
+
+    def factor(self, position: Tensor) -> Tensor:
+        return self.sd(position)[..., None] * self.correlation_root(position)
+
+    def log_density(self, position: Tensor) -> Tensor:
+        value, log_jacobian = exponential_score(position[..., : self.effects])
+        sds = (log_jacobian - (value * self._unit / self.scale).square() / 2).sum(-1)
+        return sds + self._correlation_jacobian(position)
+
+
+class CovariancePrior(_ScaledCorrelation):
+    """A density on the whole matrix. Its SDs are on the log scale.
+
+    Positions are measured after whitening by `unit`, a lower-triangular guess at F. The guess conditions the
     sampler and has no effect on the prior.
     """
 
     def __init__(self, unit: Tensor) -> None:
-        self.unit, self.effects = unit, unit.shape[-1]
-        self.size = self.effects * (self.effects + 1) // 2
-        self._rows, self._columns = torch.tril_indices(self.effects, self.effects, -1, device=unit.device)
+        super().__init__(unit.shape[-1], unit.device)
+        self.unit = unit
 
     @abstractmethod
     def log_kernel(self, factor: Tensor) -> Tensor:
         """The log density of the matrix FFᵀ itself."""
 
     def factor(self, position: Tensor) -> Tensor:
-        log_sd, angles = position[..., : self.effects], position[..., self.effects :]
-        if self.effects == 1:
-            return self.unit * log_sd.exp()[..., None]
-        lower = position.new_zeros(*log_sd.shape, self.effects)
-        lower[..., self._rows, self._columns] = angles
-        shrink = _log_cosh(lower)
-        entries = lower.tanh() + torch.diag_embed(torch.ones_like(log_sd))
-        return matmul(self.unit, entries * (log_sd[..., None] + shrink - shrink.cumsum(-1)).exp())
+        return matmul(self.unit, position[..., : self.effects, None].exp() * self.correlation_root(position))
 
     def log_density(self, position: Tensor) -> Tensor:
-        log_sd, angles = position[..., : self.effects], position[..., self.effects :]
-        jacobian = (self.effects + 1) * log_sd.sum(-1) - ((self.effects - self._columns) * _log_cosh(angles)).sum(-1)
-        return jacobian + self.log_kernel(self.factor(position))
+        return self._jacobian(position) + self.log_kernel(self.factor(position))
 
-    def start(self, batch: tuple[int, int], generator: Generator) -> Tensor:
-        position = 0.5 * super().start(batch, generator)
-        return torch.cat([position[..., : self.effects] - 0.5, position[..., self.effects :] / self.effects], -1)
+    def _jacobian(self, position: Tensor) -> Tensor:
+        return (self.effects + 1) * position[..., : self.effects].sum(-1) + self._correlation_jacobian(position)
 
 
 class UniformCovariance(CovariancePrior):
     def log_kernel(self, factor: Tensor) -> Tensor:
         return factor.new_zeros(factor.shape[:-2])
+
+    def log_density(self, position: Tensor) -> Tensor:
+        return self._jacobian(position)
 
 
 class ShrinkageCovariance(CovariancePrior):
@@ -98,15 +135,6 @@ class InverseWishartCovariance(CovariancePrior):
     def log_kernel(self, factor: Tensor) -> Tensor:
         trace = solve_lower(factor, self._scale_root).square().sum((-2, -1))
         return -(self.df + self.effects + 1) * log_det(factor) - trace / 2
-
-
-def least_sites_for(prior_df: int, terms: int, effects: int) -> int:
-    """The fewest sites that make the posterior proper under |V₀ + A|^(-(prior_df + effects + 1)/2).
-
-    For large A the posterior of (V₀ + A)⁻¹ is Wishart with sites - terms + prior_df degrees of freedom, which
-    integrates only above effects - 1.
-    """
-    return max(terms + effects - prior_df, terms)
 
 
 def _log_cosh(value: Tensor) -> Tensor:

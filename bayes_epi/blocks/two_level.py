@@ -10,12 +10,12 @@ from functools import cached_property, partial
 import torch
 from torch import Generator, Tensor
 
-from bayes_epi.blocks.factor_priors import FactorPrior
+from bayes_epi.blocks.factor_priors import FactorPrior, FixedFactor, HalfNormalCovariance
 from bayes_epi.blocks.kernels import Kernel, kernel_for
 from bayes_epi.engine.block import Block, State, Step
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.ops import random
-from bayes_epi.ops.linalg import matmul, matvec
+from bayes_epi.ops.linalg import cholesky, diagonal, matmul, matvec, solve_lower
 from bayes_epi.ops.two_level import Evidence, Normal, national_conditional, pool_sites, site_conditional
 
 _POOLED = ("pooled_precision", "pooled_shift", "pooled_log_density")
@@ -50,7 +50,7 @@ class TwoLevelNormal:
 
     def at_site_prior(self, state: State, position: Tensor) -> State:
         """The hyperparameters' marginal density, at new site-level values. It costs a factorisation a site."""
-        precision, shift, constant = pool_sites(self.evidence, self.design, self.site_prior.factor(position))
+        precision, shift, constant = self._pool(position)
         pooled = dict(zip(_POOLED, (precision, shift, constant + self.site_prior.log_density(position)), strict=True))
         return {"site_prior": position} | pooled | self.at_national_prior(pooled, state["national_prior"])
 
@@ -80,7 +80,7 @@ class TwoLevelNormal:
         raw = raw.unflatten(-1, (self.design.shape[-1], -1))
         national = matmul(raw, national_factor.mT)
         site_mean = matmul(self.design, national)
-        conditional = site_conditional(self.evidence, site_mean, site_factor)
+        conditional = self._site_conditional(state, site_mean, site_factor)
         values = {
             "national_raw": raw,
             "national": national,
@@ -89,12 +89,33 @@ class TwoLevelNormal:
             "site_root": conditional.root,
             "site_scaled_mean": conditional.scaled_mean,
         }
-        return values | self.place_sites(values, state["site_noise"])
+        return values | self.place_sites(state | values, state["site_noise"])
 
     def place_sites(self, state: State, noise: Tensor) -> State:
         raw = Normal(state["site_root"], state["site_scaled_mean"]).at(noise)
         effects = state["site_mean"] + matvec(state["site_factor"][..., None, :, :], raw)
         return {"site_noise": noise, "site_raw": raw, "site_effects": effects}
+
+    def expand_national(self, state: State) -> Tensor:
+        """The national effects given the hyperparameters alone, as an expansion for `ops.two_level.moments`."""
+        factor = self.national_prior.factor(state["national_prior"])
+        raw = self._national_conditional(state, factor).expansion()
+        return matmul(raw.unflatten(-1, (self.design.shape[-1], -1)), factor.mT)
+
+    def expand_sites(self, state: State, national: Tensor) -> Tensor:
+        """The same for each site's effects. Sites share the noise axis, so take no sums across them."""
+        factor, means = self.site_prior.factor(state["site_prior"]), matmul(self.design, national)
+        conditional = site_conditional(self.evidence, means[0], factor)
+        own = solve_lower(conditional.root, factor.mT[..., None, :, :])
+        gain = matmul(own.mT, matmul(own, matmul(self.evidence.root.mT, self.evidence.root)))
+        centre = means[0] + matvec(own.mT, conditional.scaled_mean)
+        return torch.cat([centre[None], means[1:] - matvec(gain, means[1:]), own.movedim(-2, 0)])
+
+    def _pool(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return pool_sites(self.evidence, self.design, self.site_prior.factor(position))
+
+    def _site_conditional(self, state: State, site_mean: Tensor, site_factor: Tensor) -> Normal:
+        return site_conditional(self.evidence, site_mean, site_factor)
 
     def _national_conditional(self, state: State, factor: Tensor) -> Normal:
         return national_conditional(state["pooled_precision"], state["pooled_shift"], factor, self.proper)
@@ -109,12 +130,25 @@ class CollapsedGibbs(Block):
         self.hierarchy = hierarchy
 
     def step(self, state: State, generator: Generator) -> Step:
-        moved = self.hierarchy.move_hyperparameters(state, generator)
+        moved = self.move_hyperparameters(state, generator)
         noise = {key: random.normal(state[key].shape, generator) for key in ("national_noise", "site_noise")}
         return moved.then(Step(noise | self.hierarchy.place_all(state | moved.values | noise)))
 
+    def move_hyperparameters(self, state: State, generator: Generator) -> Step:
+        return self.hierarchy.move_hyperparameters(state, generator)
+
     def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
         return self.hierarchy.adapt(state, step, phase)
+
+
+def half_normal_prior(evidence: Evidence, scale: Tensor | None = None) -> HalfNormalCovariance:
+    """By default each scale is twice an upper guess at that SD, so the prior is nearly flat wherever the data allow."""
+    guess = diagonal(total_covariance(evidence)).sqrt()
+    return HalfNormalCovariance(2 * guess if scale is None else scale.expand_as(guess), guess / 2)
+
+
+def with_flat_mean(evidence: Evidence, design: Tensor, site_prior: FactorPrior) -> TwoLevelNormal:
+    return TwoLevelNormal(evidence, design, site_prior, FixedFactor(cholesky(total_covariance(evidence))), False)
 
 
 def typical_covariance(evidence: Evidence) -> Tensor:

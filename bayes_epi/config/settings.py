@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import pandas as pd
 from pydantic import (
@@ -55,6 +55,7 @@ Source = Annotated[
     PlainSerializer(lambda source: str(source) if isinstance(source, Path) else FRAME_PLACEHOLDER),
 ]
 OneOrMore = BeforeValidator(_as_list)
+Columns = Annotated[list[str], OneOrMore, Field(min_length=1)]
 Number = Annotated[float, BeforeValidator(_refuse_truth_value)]
 Whole = Annotated[int, BeforeValidator(_refuse_truth_value)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -95,6 +96,37 @@ class TableSettings(Section):
     """How dates are written, such as `%d/%m/%Y`, where they are not year first."""
 
 
+class SiteData(TableSettings):
+    site: str
+    """The column of site labels, which match those of the data."""
+
+
+class Places(Section):
+    lon: str | None = None
+    """The column of longitudes in degrees. With `lat`, distances are great-circle kilometres."""
+    lat: str | None = None
+    """The column of latitudes."""
+    x: str | None = None
+    """The column of eastings. With `y`, distances are planar, in the columns' own unit."""
+    y: str | None = None
+    """The column of northings."""
+
+    @property
+    def on_sphere(self) -> bool:
+        return self.lon is not None
+
+    @property
+    def place_columns(self) -> list[str]:
+        return [name for name in (self.lon, self.lat, self.x, self.y) if name is not None]
+
+    @model_validator(mode="after")
+    def _one_pair(self) -> Self:
+        given = {key for key in ("lon", "lat", "x", "y") if getattr(self, key) is not None}
+        if given not in (set(), {"lon", "lat"}, {"x", "y"}):
+            raise ValueError("give both `lon` and `lat`, or both `x` and `y`")
+        return self
+
+
 class SamplerSettings(Section):
     method: Literal["gibbs", "nuts"] = "gibbs"
     """`gibbs` is the model's own blocks. `nuts` is Pyro's NUTS on the model's joint density, and far slower."""
@@ -129,3 +161,15 @@ class ModelSettings(Section):
     increment: Positive = 1
     """Effects are reported for a rise in exposure of this size."""
     sampler: SamplerSettings = SamplerSettings()
+
+
+class MultiSiteSettings(ModelSettings):
+    covariates: str = "1"
+    """A formula of site-level terms, such as `region`, that may modify the effect."""
+    site_data: SiteData | None = None
+    """A table that holds the site-level columns, where the data do not."""
+
+
+def by_default(kind: str) -> BeforeValidator:
+    """Lets a section that comes in several kinds leave out its `kind`."""
+    return BeforeValidator(lambda section: {"kind": kind} | section if isinstance(section, dict) else section)

@@ -27,10 +27,13 @@ class SiteCalendar:
         return np.where(self.rows >= 0, column[self.rows], np.nan)
 
 
+def site_labels(table: Table, site: str | None) -> np.ndarray:
+    return table.labels(site) if site else np.full(len(table), ONLY_SITE)
+
+
 def site_calendars(table: Table, site: str | None, date: str, filled: np.ndarray) -> Iterator[SiteCalendar]:
     """Calendars in order of site name. Only `filled` rows count, so an empty row is the same as none."""
-    sites = table.labels(site) if site else np.full(len(table), ONLY_SITE)
-    dates = table.dates(date)
+    sites, dates = site_labels(table, site), table.dates(date)
     for name, rows in sorted(pd.Series(sites).groupby(sites).indices.items()):
         rows = rows[np.argsort(dates[rows], kind="stable")]
         _refuse_repeats(table, site, date, name, rows, dates)

@@ -12,11 +12,11 @@ CHUNK_VALUES = 250_000
 
 
 def convergence(draws: Tensor) -> dict[str, Tensor]:
-    return _in_chunks(_convergence, draws)
+    return in_chunks(_convergence, draws)
 
 
 def estimates(draws: Tensor) -> dict[str, Tensor]:
-    return _in_chunks(_estimates, draws)
+    return in_chunks(_estimates, draws)
 
 
 def _convergence(draws: Tensor) -> dict[str, Tensor]:
@@ -37,7 +37,9 @@ def _estimates(draws: Tensor) -> dict[str, Tensor]:
     }
 
 
-def _in_chunks(statistics: Callable[[Tensor], dict[str, Tensor]], draws: Tensor) -> dict[str, Tensor]:
-    rows = max(CHUNK_VALUES // draws.shape[-2:].numel(), 1)
-    parts = [statistics(chunk.contiguous()) for chunk in draws.reshape(-1, *draws.shape[-2:]).split(rows)]
-    return {name: torch.cat([part[name] for part in parts]).reshape(draws.shape[:-2]) for name in parts[0]}
+def in_chunks(statistics: Callable[..., dict[str, Tensor]], *draws: Tensor) -> dict[str, Tensor]:
+    """Apply a function of tensors `[row, chain, draw]` to tensors `[..., chain, draw]`."""
+    shape = draws[0].shape
+    chunks = [tensor.reshape(-1, *shape[-2:]).split(max(CHUNK_VALUES // shape[-2:].numel(), 1)) for tensor in draws]
+    parts = [statistics(*(rows.contiguous() for rows in chunk)) for chunk in zip(*chunks, strict=True)]
+    return {name: torch.cat([part[name] for part in parts]).reshape(shape[:-2]) for name in parts[0]}

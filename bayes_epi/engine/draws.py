@@ -1,6 +1,7 @@
 """The draws that a run has kept."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -8,9 +9,11 @@ from torch import Tensor
 from bayes_epi.engine.block import State
 from bayes_epi.engine.target import Quantity
 
+CONDITIONAL = "conditional/"
+
 
 class Draws:
-    """Reported quantities stay in memory, side by side. Stored ones stay only until `take_unsaved`."""
+    """Reported quantities stay in memory, side by side. Stored ones and conditionals stay until `take_unsaved`."""
 
     def __init__(self, quantities: Sequence[Quantity]) -> None:
         self.quantities = [quantity for quantity in quantities if quantity.role != "stored"]
@@ -18,17 +21,19 @@ class Draws:
         self.names = [name for quantity in self.quantities for name in quantity.element_names]
         self.count = 0
         self._reported = _Growing()
-        self._unsaved = {quantity.name: _Growing() for quantity in self.stored}
+        self._unsaved: dict[str, _Growing] = defaultdict(_Growing)
         self._saved_count = 0
 
     def flatten(self, record: State) -> Tensor:
         """One record's reported values, as `[replicate, chain, name]`."""
         return torch.cat([record[quantity.name][..., None].flatten(2) for quantity in self.quantities], -1)
 
-    def append(self, record: State) -> None:
+    def append(self, record: State, conditionals: Mapping[str, tuple[Tensor, Tensor]]) -> None:
         self._reported.extend(self.flatten(record)[None])
-        for name, rows in self._unsaved.items():
-            rows.extend(record[name][None])
+        for quantity in self.stored:
+            self._unsaved[quantity.name].extend(record[quantity.name][None])
+        for name, moments in conditionals.items():
+            self._unsaved[CONDITIONAL + name].extend(torch.stack(moments, -1)[None])
         self.count += 1
 
     @property
@@ -44,6 +49,11 @@ class Draws:
         start = self.names.index(quantity.element_names[0])
         block = self.reported[:, start : start + len(quantity.element_names)]
         return block.reshape(len(block), *quantity.shape, *block.shape[-2:])
+
+    def conditional(self, name: str) -> tuple[Tensor, Tensor]:
+        """The conditional means and SDs that are in memory, each shaped like the quantity's draws."""
+        mean, sd = self[CONDITIONAL + name].unbind(-3)
+        return mean, sd
 
     def take_unsaved(self) -> State:
         """The draws since the last call, each `[draw, replicate, chain, ...]`. Empty if there are none."""

@@ -112,4 +112,5 @@ class Run:
             for name, rate in self.last_acceptance.items():
                 self._acceptance_sums[name] = self._acceptance_sums.get(name, 0) + rate
             if (self.iteration - warmup) % self.settings.thin == 0:
-                self.draws.append(self.target.record(self.chains.state))
+                state = self.chains.state
+                self.draws.append(self.target.record(state), self.target.conditionals(state))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Literal
 
-from torch import Generator
+from torch import Generator, Tensor
 
 from bayes_epi.engine.block import Block, State
 
@@ -46,3 +46,7 @@ class Target(ABC):
     @abstractmethod
     def record(self, state: State) -> State:
         """The value of each quantity, by name."""
+
+    def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+        """The mean and SD of each quantity whose conditional is a known normal, for Rao-Blackwellised estimates."""
+        return {}

@@ -13,6 +13,7 @@ from torch import Generator
 
 from bayes_epi.config.settings import ModelSettings, Section
 from bayes_epi.engine.block import State
+from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Target
 from bayes_epi.errors import Note
 from bayes_epi.outputs.findings import Findings, Plot
@@ -28,6 +29,10 @@ class Model(Target):
     @abstractmethod
     def joint_values(self, state: State) -> State:
         """The state as values of the joint's sample sites, each `[replicate, chain, ...]`."""
+
+    def review(self, run: Run) -> list[Note]:
+        """What the user must hear of a finished run, beyond its convergence."""
+        return []
 
     def joint_start(self, generator: Generator) -> State:
         return {name: value[0, 0] for name, value in self.joint_values(self.initial_state(1, generator)).items()}
@@ -56,6 +61,11 @@ class Example:
     truth: dict[str, float]
 
 
+def numbered(prefix: str, count: int) -> list[str]:
+    """Labels for simulated things, which sort in their order."""
+    return [f"{prefix}{index + 1:0{len(str(count))}d}" for index in range(count)]
+
+
 @dataclass(frozen=True)
 class ModelKind:
     settings: type[ModelSettings]
@@ -66,3 +76,5 @@ class ModelKind:
     """The first is also drawn in TensorBoard during the run, when the summary is all that exists."""
     scenario: type[Section]
     simulate: Callable[[Any, np.random.Generator], Example]
+    derive: Callable[[Findings], dict[str, pd.DataFrame]] = lambda findings: {}
+    """Tables that are made from the draws, and written as `<name>.csv`."""

@@ -10,6 +10,7 @@ from bayes_epi.blocks.factor_priors import (
     CovariancePrior,
     FactorPrior,
     FixedFactor,
+    HalfNormalCovariance,
     InverseWishartCovariance,
     ShrinkageCovariance,
 )
@@ -30,6 +31,11 @@ def sample_factor(name: str, prior: FactorPrior) -> Tensor:
     """The Cholesky factor of a covariance matrix, sampled in the prior's units."""
     if isinstance(prior, FixedFactor):
         return prior.fixed[0, 0]
+    if isinstance(prior, HalfNormalCovariance):
+        sd = pyro.sample(f"{name}_sd", dist.HalfNormal(prior.scale[0, 0]).to_event(1))
+        if prior.effects == 1:
+            return sd[:, None]
+        return sd[:, None] * pyro.sample(f"{name}_correlation", dist.LKJCholesky(prior.effects, sd.new_ones(())))
     assert isinstance(prior, CovariancePrior)
     unit, size = prior.unit[0, 0], prior.effects
     root = pyro.sample(name, dist.ImproperUniform(constraints.lower_cholesky, (), (size, size)))
@@ -37,6 +43,16 @@ def sample_factor(name: str, prior: FactorPrior) -> Tensor:
     jacobian = (torch.arange(size, 0, -1, device=unit.device) * root.diagonal().log()).sum()
     pyro.factor(f"{name}_prior", _covariance_log_density(prior, factor @ factor.T) + jacobian)
     return factor
+
+
+def factor_values(name: str, prior: FactorPrior, factor: Tensor) -> dict[str, Tensor]:
+    """The values of the sites in `sample_factor` that give this factor."""
+    if isinstance(prior, HalfNormalCovariance):
+        sd = torch.linalg.vector_norm(factor, dim=-1)
+        return {f"{name}_sd": sd} | ({f"{name}_correlation": factor / sd[..., None]} if prior.effects > 1 else {})
+    if isinstance(prior, CovariancePrior):
+        return {name: torch.linalg.solve_triangular(prior.unit, factor, upper=False).tril()}
+    return {}
 
 
 def _covariance_log_density(prior: CovariancePrior, covariance: Tensor) -> Tensor:

@@ -30,6 +30,10 @@ def gram(matrix: Tensor) -> Tensor:
     return matmul(matrix.mT, matrix)
 
 
+def kronecker(left: Tensor, right: Tensor) -> Tensor:
+    return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor, with no jitter and no host read."""
     if matrix.shape[-1] == 1:
@@ -43,6 +47,11 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     if factor.shape[-1] == 1:
         return right / factor
     return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹B. Unlike `cholesky_solve`, it reads nothing on the host."""
+    return torch.linalg.solve_triangular(factor.mT, solve_lower(factor, right), upper=True)
 
 
 def inverse_lower(factor: Tensor) -> Tensor:

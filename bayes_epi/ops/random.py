@@ -33,3 +33,10 @@ def refresh(noise: Tensor, step: Tensor, generator: Generator) -> Tensor:
     """A Crank-Nicolson move, reversible for N(0, I) noise on the last axis. A step of 1 is a fresh draw."""
     step = step[..., None]
     return (1 - step.square()).sqrt() * noise + step * normal(noise.shape, generator)
+
+
+def resample(log_weight: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """An index into the last axis, drawn in proportion to the weights, and their shares. NaN has no weight."""
+    shares = log_weight.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(-1)
+    below = shares.cumsum(-1)
+    return (below[..., :-1] < below[..., -1:] * (1 - uniform((*shares.shape[:-1], 1), generator))).sum(-1), shares

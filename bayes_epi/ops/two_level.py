@@ -9,18 +9,22 @@ Shapes after the batch axes: θ `[site, effect]`, W `[site, term]`, μ `[term, e
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from bayes_epi.ops.columns import invert_columns, multiply_columns
 from bayes_epi.ops.linalg import (
     cholesky,
     gram,
     identity,
+    inverse_lower,
+    kronecker,
     log_det,
     matmul,
     matvec,
-    solve_lower,
     squared_norm,
     unwhiten,
     whiten,
@@ -33,6 +37,17 @@ class Evidence:
 
     root: Tensor  # R [..., site, effect, effect], where RᵀR is the precision
     value: Tensor  # d [..., site, effect], which is R times the estimate
+
+    @classmethod
+    def from_estimates(cls, estimate: Tensor, covariance: Tensor) -> "Evidence":
+        root = inverse_lower(cholesky(covariance))
+        return cls(root, matvec(root, estimate))
+
+    @cached_property
+    def estimates_by_column(self) -> tuple[Tensor, Tensor]:
+        """The estimates and their covariances, with the site last."""
+        inverse = torch.linalg.inv_ex(self.root).inverse if self.root.shape[-1] > 1 else 1 / self.root
+        return matvec(inverse, self.value).mT.contiguous(), gram(inverse.mT).movedim(-3, -1).contiguous()
 
     def residual(self, effects: Tensor) -> Tensor:
         return self.value - matvec(self.root, effects)
@@ -64,26 +79,59 @@ class Normal:
         """The draw that standard normal `noise` stands for."""
         return unwhiten(self.root, self.scaled_mean + noise)
 
+    def expansion(self) -> Tensor:
+        """Along a new first axis: the mean, then what each element of the noise adds to it."""
+        return torch.cat([self.mean[None], inverse_lower(self.root).movedim(-2, 0)])
+
     def noise_of(self, value: Tensor) -> Tensor:
         return matvec(self.root.mT, value) - self.scaled_mean
 
 
+def moments(expansion: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and SD of each element. An expansion stays one under any linear map."""
+    return expansion[0], expansion[1:].square().sum(0).sqrt()
+
+
 def pool_sites(evidence: Evidence, design: Tensor, site_factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """With θ integrated out, the log likelihood of the flattened μ is `constant + shift·μ - μᵀ precision μ / 2`."""
-    spread = matmul(evidence.root, site_factor[..., None, :, :])
-    marginal_root = cholesky(gram(spread.mT) + identity(spread))
-    scaled = solve_lower(marginal_root, torch.cat([evidence.root, evidence.value[..., None]], -1))
-    root, value = scaled[..., :-1], scaled[..., -1].flatten(-2)
-    regressors = (design[..., None, :, None] * root[..., None, :]).flatten(-2).flatten(-3, -2)
-    constant = -log_det(marginal_root).sum(-1) - squared_norm(value) / 2
-    return gram(regressors), matvec(regressors.mT, value), constant
+    return _PoolSites.apply(gram(site_factor.mT), design[0, 0], *evidence.estimates_by_column)
+
+
+class _PoolSites(torch.autograd.Function):
+    """Its gradient in A = FFᵀ has a closed form, several times faster than autograd's. Sites are the last axis."""
+
+    @staticmethod
+    def forward(context: Any, spread: Tensor, design: Tensor, estimate: Tensor, covariance: Tensor) -> tuple:
+        precision, log_determinant = invert_columns(covariance + spread[..., None])
+        shift = (precision * estimate[..., None, :, :]).sum(-2)
+        context.save_for_backward(precision, shift, design)
+        pairs = (design[:, :, None] * design[:, None, :]).flatten(1)
+        pooled = (precision @ pairs).unflatten(-1, (design.shape[1], -1))
+        constant = -(log_determinant.sum(-1) + (shift * estimate).sum((-2, -1))) / 2
+        return (
+            torch.einsum("...ijpq->...piqj", pooled).flatten(-2).flatten(-3, -2),
+            (shift @ design).mT.flatten(-2),
+            constant,
+        )
+
+    @staticmethod
+    def backward(context: Any, by_precision: Tensor, by_shift: Tensor, by_constant: Tensor) -> tuple:
+        precision, shift, design = context.saved_tensors
+        terms, effects = design.shape[1], shift.shape[-2]
+        pairs = (design[:, :, None] * design[:, None, :]).flatten(1)
+        blocks = by_precision.unflatten(-1, (terms, effects)).unflatten(-3, (terms, effects))
+        inner = torch.einsum("...piqj->...ijpq", blocks).flatten(-2) @ pairs.T
+        pull = by_shift.unflatten(-1, (terms, effects)).mT @ design.T
+        right = multiply_columns(inner, precision).addcmul_(pull[..., None, :], shift[..., None, :, :])
+        direct = by_constant[..., None, None] * (shift @ shift.mT - precision.sum(-1)) / 2
+        return direct - precision.flatten(-2) @ right.transpose(-3, -2).flatten(-2).mT, None, None, None
 
 
 def national_conditional(precision: Tensor, shift: Tensor, national_factor: Tensor, proper: bool) -> Normal:
     """The flattened v given both factors, from what `pool_sites` returns."""
     effects = national_factor.shape[-1]
     terms = torch.eye(shift.shape[-1] // effects, dtype=shift.dtype, device=shift.device)
-    factor = (terms[:, None, :, None] * national_factor[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+    factor = kronecker(terms, national_factor)
     scaled_precision = matmul(factor.mT, matmul(precision, factor))
     return Normal.from_precision(scaled_precision + proper * identity(shift), matvec(factor.mT, shift))
 

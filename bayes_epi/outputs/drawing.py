@@ -1,17 +1,21 @@
 """What the figures share. They never touch pyplot, so no display is needed and a user's settings stay theirs."""
 
 import io
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import MaxNLocator
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 PALETTE = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "o^sDvP*"
 
 
 def house_style() -> AbstractContextManager:
@@ -37,6 +41,21 @@ def new_figure(width: float, height: float, margins: tuple[float, float, float] 
     return figure
 
 
+def panel_grid(titles: Sequence[str], label: str) -> tuple[Figure, list[Axes]]:
+    """Small titled panels, three to a row, with one label under them all."""
+    columns = min(len(titles), 3)
+    rows = math.ceil(len(titles) / columns)
+    figure = new_figure(max(2.9 * columns, 4.5), 2 * rows + 0.7, margins=(0.7, 0.35, 0.65))
+    grid = figure.add_gridspec(rows, columns, hspace=0.45, wspace=0.3)
+    panels = [figure.add_subplot(grid[index]) for index in range(len(titles))]
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(title, loc="left", fontsize=9, y=1)
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+    figure.supxlabel(label, fontsize=9)
+    return figure, panels
+
+
 def as_png(figure: Figure, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
     with house_style():
@@ -51,6 +70,23 @@ def percent(log_ratio: np.ndarray) -> np.ndarray:
 
 def zero_line(draw: Callable[..., object]) -> None:
     draw(0, color=GREY, linewidth=0.6)
+
+
+def interval_plot(names: Sequence[str], series: Mapping[str, np.ndarray], label: str) -> Figure:
+    """A row for each name. Each series is `[3, name]`: a lower limit, a middle and an upper limit."""
+    places, count = -np.arange(len(names)), len(series)
+    figure = new_figure(7, min(len(names) * (0.14 * count + 0.2), 40) + 1.3)
+    axes = figure.subplots()
+    zero_line(axes.axvline)
+    for index, (name, values) in enumerate(series.items()):
+        rows, colour = places - 0.8 * (index - (count - 1) / 2) / count, PALETTE[index % len(PALETTE)]
+        axes.hlines(rows, values[0], values[2], color=colour)
+        axes.plot(values[1], rows, MARKERS[index % len(MARKERS)], color=colour, markersize=4, label=name)
+    axes.set_yticks(places, names)
+    axes.set(xlabel=label, ylim=(0.4 - len(names), 0.6))
+    if count > 1:
+        figure.legend(loc="outside upper center", ncols=min(count, 3))
+    return figure
 
 
 def forest_plot(
@@ -73,7 +109,8 @@ def forest_plot(
         axes.hlines(places + shift, values[0, order], values[2, order], color=colour, linewidth=0.9)
         axes.plot(values[1, order], places + shift, marker, color=colour, markersize=3, label=name)
     # A few imprecise sites would squeeze the rest into a line, so their intervals run off the edge.
-    low, high = min(np.quantile(raw[0], 0.1), shrunk.min(), 0), max(np.quantile(raw[2], 0.9), shrunk.max(), 0)
+    low, high = np.nanquantile(np.hstack([raw[::2], shrunk[::2, :1]]), [0.1, 0.9], 1).diagonal()
+    low, high = min(low, shrunk.min(), 0), max(high, shrunk.max(), 0)
     if np.isfinite(high - low):
         axes.set_xlim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     axes.set(xlabel=label, yticks=[], ylim=(-0.7, len(sites) - 0.3))

@@ -21,6 +21,10 @@ class Findings:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     posterior: xr.DataTree = field(default_factory=xr.DataTree)
 
+    @property
+    def quantities(self) -> list[str]:
+        return list(dict.fromkeys(name.partition("[")[0] for name in self.summary.index))
+
     def rows(self, quantity: str) -> pd.DataFrame:
         names = self.summary.index
         return self.summary[(names == quantity) | names.str.startswith(f"{quantity}[")]
@@ -31,7 +35,7 @@ class Findings:
 
     def some_draws(self, quantity: str, **labels: Any) -> np.ndarray:
         """Evenly spaced draws `[draw, ...]` from all chains, enough for a figure."""
-        variable = self.posterior["posterior"][quantity]
+        variable = self.posterior["posterior"].to_dataset()[quantity]
         thinned = variable.isel(draw=slice(None, None, variable.sizes["draw"] // MOST_PLOTTED_DRAWS + 1))
         return np.concatenate([thinned.isel(chain=chain).load().sel(labels) for chain in range(thinned.sizes["chain"])])
 

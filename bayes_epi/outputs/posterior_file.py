@@ -1,6 +1,7 @@
 """posterior.nc, in ArviZ's layout."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import h5netcdf
@@ -9,21 +10,24 @@ import xarray as xr
 
 from bayes_epi import __version__
 from bayes_epi.engine.block import State
-from bayes_epi.engine.draws import Draws
+from bayes_epi.engine.draws import CONDITIONAL, Draws
 from bayes_epi.engine.files import FORMAT_VERSION, atomically
 
 
-def write_posterior(path: Path, draws: Draws, segments: Iterable[State], constants: xr.Dataset) -> None:
-    """Stored quantities are copied in from the checkpoint a segment at a time, and never held whole."""
+def write_posterior(path: Path, draws: Draws, segments: Iterator[State], constants: xr.Dataset) -> None:
+    """Stored quantities and conditionals are copied from the checkpoint in segments, and never held whole."""
     attributes = {"format_version": FORMAT_VERSION, "inference_library": "bayes_epi"}
     attributes["inference_library_version"] = __version__
     groups = {"/": xr.Dataset(attrs=attributes), "posterior": _reported(draws).assign_attrs(attributes)}
+    first = next(segments)
+    if any(key.startswith(CONDITIONAL) for key in first):
+        groups["conditional"] = xr.Dataset(coords=groups["posterior"].coords).assign_coords(moment=["mean", "sd"])
     if constants:
         groups["constant_data"] = constants
     with atomically(path) as partial:
         xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
         with h5netcdf.File(partial, "a") as file:
-            _append_stored(file["posterior"], draws, segments)
+            _append_stored(file, draws, chain([first], segments))
 
 
 def _reported(draws: Draws) -> xr.Dataset:
@@ -36,11 +40,19 @@ def _reported(draws: Draws) -> xr.Dataset:
     return xr.Dataset(variables, coords | labels)
 
 
-def _append_stored(group: h5netcdf.Group, draws: Draws, segments: Iterable[State]) -> None:
-    variables = {q.name: group.create_variable(q.name, ("chain", "draw", *q.coords), float) for q in draws.stored}
+def _append_stored(file: h5netcdf.File, draws: Draws, segments: Iterable[State]) -> None:
     start = 0
-    for segment in segments if variables else ():
-        end = start + len(segment["reported"])
-        for name, variable in variables.items():
-            variable[:, start:end] = segment[name][:, 0].transpose(0, 1).numpy()
+    for segment in segments:
+        end = start + len(segment.pop("reported"))
+        for key, values in segment.items():
+            _variable(file, key, draws)[:, start:end] = values[:, 0].transpose(0, 1).numpy()
         start = end
+
+
+def _variable(file: h5netcdf.File, key: str, draws: Draws) -> h5netcdf.Variable:
+    name = key.removeprefix(CONDITIONAL)
+    group, last = (file["posterior"], ()) if name == key else (file["conditional"], ("moment",))
+    if name not in group.variables:
+        quantity = next(q for q in (*draws.quantities, *draws.stored) if q.name == name)
+        group.create_variable(name, ("chain", "draw", *quantity.coords, *last), float)
+    return group.variables[name]

@@ -20,7 +20,7 @@ from bayes_epi.engine.files import FORMAT_VERSION, PARTIAL_SUFFIX, write_atomica
 from bayes_epi.errors import InputError
 
 PROVENANCE_KEY = "run"
-_LABEL_COLUMNS = ("name", "site")
+_LABEL_COLUMNS = ("name", "site", "region", "subgroup", "outcome")
 _LOCK = ".lock"
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "pyro-ppl", "formulaic", "xarray")
 
@@ -105,6 +105,8 @@ class RunFolder:
 
 def _numbers_if_possible(column: pd.Series) -> pd.Series:
     """Labels stay text, and floats come back to the last bit, which pandas' own parser does not promise."""
+    if column.name not in _LABEL_COLUMNS and column.isin(["True", "False"]).all():
+        return column == "True"
     for kind in () if column.name in _LABEL_COLUMNS else (int, float):
         with suppress(ValueError, TypeError):
             return column.astype(kind)

@@ -28,7 +28,7 @@ def worst_diagnostics(run: Run) -> tuple[float, float]:
 
 
 def run_facts(run: Run, notes: list[Note]) -> dict[str, Any]:
-    """The contents of run.json."""
+    """The contents of run.json. A model may use the replicate axis for its own variants, so each of them counts."""
     converged = has_converged(run.diagnostics)[0].tolist()
     return {
         "converged": all(converged),
@@ -38,9 +38,9 @@ def run_facts(run: Run, notes: list[Note]) -> dict[str, Any]:
         "iterations": run.iteration,
         "device": str(run.generator.device),
         "headline": [name for q in run.draws.quantities if q.role == "headline" for name in q.element_names],
-        "acceptance": {name: rates[0].tolist() for name, rates in run.acceptance.items()},
-        "failures": {block: counts[0].tolist() for block, counts in run.chains.failures.items()},
-        "warmup_failures": {block: counts[0].tolist() for block, counts in run.warmup_failures.items()},
+        "acceptance": {name: rates.mean(0).tolist() for name, rates in run.acceptance.items()},
+        "failures": {block: counts.sum(0).tolist() for block, counts in run.chains.failures.items()},
+        "warmup_failures": {block: counts.sum(0).tolist() for block, counts in run.warmup_failures.items()},
         "notes": [asdict(note) for note in _failure_notes(run) + notes],
     }
 
@@ -62,7 +62,7 @@ def _failure_notes(run: Run) -> list[Note]:
     notes = []
     for block, counts in run.chains.failures.items():
         chains = [
-            f"chain {chain} ({counted(count, 'time')})" for chain, count in enumerate(counts[0].tolist()) if count
+            f"chain {chain} ({counted(count, 'time')})" for chain, count in enumerate(counts.sum(0).tolist()) if count
         ]
         if chains:
             text = f"Block '{block}' met a NaN, a failed factorisation or a divergence in {listing(chains)}."

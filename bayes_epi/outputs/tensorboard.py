@@ -72,7 +72,7 @@ class TensorBoard(Observer):
     def _write_traces(self, run: Run) -> None:
         values = run.draws.flatten(run.target.record(run.chains.state))[0].tolist()
         recent, self._acceptance = self._acceptance, []
-        rates = {name: torch.stack([sweep[name][0] for sweep in recent]).mean(0).tolist() for name in recent[0]}
+        rates = {name: torch.cat([sweep[name] for sweep in recent]).mean(0).tolist() for name in recent[0]}
         for chain, writer in enumerate(self._chains):
             acceptance = {f"acceptance/{name}": by_chain[chain] for name, by_chain in rates.items()}
             _write_scalars(writer, self._tagged("trace", values[chain]) | acceptance, run.iteration)

@@ -31,7 +31,7 @@ def format_accounts(accounts: pd.DataFrame) -> str:
     shown = accounts.loc[:, [name for name, column in accounts.items() if column.astype(bool).any()]]
     if "left_out" in shown:
         shown = shown.assign(left_out=shown["left_out"].map(lambda reason: "yes" if reason else ""))
-    return shown.to_string(index=False)
+    return shown.to_string(index=False, float_format="{:.4g}".format, na_rep="")
 
 
 def format_summary(summary: pd.DataFrame) -> str:

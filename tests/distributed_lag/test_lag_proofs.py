@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy import stats
 
+from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.chains import Chains
 from bayes_epi.models.distributed_lag.first_stage import SiteSeries, fit_sites
 from bayes_epi.models.distributed_lag.likelihood import FullLikelihood
@@ -23,6 +24,7 @@ from tests.support.proofs import (
 )
 
 BOTH_ESTIMATED = {"national_sd": {"half_normal": 0.004}, "site_sd": {"half_normal": 0.002}}
+SIZES = pd.DataFrame({"site": [f"s{n}" for n in range(1, 7)], "size": [3, 1, 4, 1, 5, 9]})
 VARIANTS = {
     "tapered": {},
     "both_estimated": {"prior": BOTH_ESTIMATED | {"site_taper": 0.3}, "family": "poisson"},
@@ -30,6 +32,7 @@ VARIANTS = {
     "uniform_bins": {"prior.kind": "uniform", "lags": {"max": 2, "basis": "bins", "starts": [0, 1]}},
     "inverse_wishart": {"prior": {"kind": "inverse_wishart", "national_sd": 0.01}},
     "one_site": {"data.select": {"site": "s1"}},
+    "covariates": {"covariates": "size", "site_data": {"path": SIZES, "site": "site"}},
     "aliased": {"confounders": "temp + I(2 * temp)"},
 }
 
@@ -105,7 +108,8 @@ def calibration_study(draw_prior, likelihood, replicates=slice(None)):
     fits = fit_sites(SiteSeries(columns, counts[replicates], torch.ones_like(counts[:1]), LAGS))
     data = {"path": pd.DataFrame(), "date": "", "outcome": "", "exposure": ""}
     settings = {"lags": {"max": LAGS - 1}, "prior": prior, "family": "poisson", "likelihood": likelihood}
-    model = LagModel(LagModelSettings(model="distributed_lag", data=data, **settings), fits, list("abc"))
+    design = SiteDesign.constant(SITES, torch.device("cpu"))
+    model = LagModel(LagModelSettings(model="distributed_lag", data=data, **settings), fits, list("abc"), design)
     truth |= {"lag_effect": national[:, 0], "cumulative": national.sum((1, 2)), "site_lag_effect": curves}
     # Selecting on the data leaves calibration intact. The product leaves such sites out too.
     sound = (fits.kept.all(-1) & fits.converged).all(-1)[:, 0].numpy()

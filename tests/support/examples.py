@@ -19,6 +19,14 @@ def lag_config(overrides=None, **scenario):
     return example("distributed_lag", {"confounders": "weekday + temp"} | (overrides or {}), **scenario)[0]
 
 
+def pooling_config(overrides=None, **scenario):
+    return example("pooling", overrides, **scenario)[0]
+
+
+def multicentre_config(overrides=None, **scenario):
+    return example("multicentre", overrides, **({"sites": 5, "people": 200, "confounders": 1} | scenario))[0]
+
+
 def _with_tables(values, tables):
     nested = {key: _with_tables(value, tables) if isinstance(value, dict) else value for key, value in values.items()}
     return {key: tables[value.removesuffix(".csv")] if key == "path" else value for key, value in nested.items()}

@@ -37,7 +37,9 @@ def joint_in_coordinates(model, state, keys, rebuild):
 
     def values_at(vector):
         parts = {key: part.reshape(state[key].shape) for key, part in zip(keys, vector.split(sizes), strict=True)}
-        return torch.cat([value.flatten() for value in model.joint_values(rebuild(state | parts)).values()])
+        values = model.joint_values(rebuild(state | parts))
+        # The diagonal of a correlation's factor follows from the rest.
+        return torch.cat([(v.tril(-1) if n.endswith("_correlation") else v).flatten() for n, v in values.items()])
 
     jacobian = torch.autograd.functional.jacobian(values_at, torch.cat([state[key].flatten() for key in keys]))
     jacobian = jacobian[jacobian.any(1)]  # constants, such as the zeros of a triangular factor, are no coordinates

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_epi.errors import InputError, Note, counted, listing
+from bayes_epi.data.sites import left_out_notes
+from bayes_epi.errors import Note, counted
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
 from bayes_epi.models.distributed_lag.series import SiteDays
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
@@ -39,15 +40,8 @@ def account_for_sites(
 
 
 def site_notes(accounts: pd.DataFrame, origin: str) -> list[Note]:
-    left_out, used = accounts[accounts["left_out"] != ""], accounts[accounts["left_out"] == ""]
-    faults = [
-        f"{'site' if len(group) == 1 else 'sites'} {listing(map(repr, group['site']), most=250)}: {reason}"
-        for reason, group in left_out.groupby("left_out", sort=False)
-    ]
-    if used.empty:
-        raise InputError(f"{origin}: no site can be fitted.\n  " + "\n  ".join(faults))
+    notes, used = left_out_notes(accounts, origin), accounts[accounts["left_out"] == ""]
     reasons = [f"{used[column].sum():,} {text}" for column, text in LOST_DAYS.items() if used[column].any()]
-    notes = [Note(f"Left out {fault}", warning=True) for fault in faults]
     notes.append(
         Note(
             f"Using {counted(used['days_used'].sum(), 'day')} and {counted(used['events'].sum(), 'event')} "

@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from bayes_epi.blocks.factor_priors import CovariancePrior
 from bayes_epi.blocks.two_level import CollapsedGibbs
+from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.block import State
 from bayes_epi.engine.target import Quantity
 from bayes_epi.models.base import Model
@@ -19,11 +20,14 @@ from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.models.distributed_lag.tapered import TaperedFactor
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import matmul, matvec
+from bayes_epi.ops.two_level import moments
 
 
 class LagModel(Model):
-    def __init__(self, settings: LagModelSettings, fits: SiteFits, sites: Sequence[str]) -> None:
-        self.settings, self.fits, self.sites = settings, fits, sites
+    def __init__(
+        self, settings: LagModelSettings, fits: SiteFits, sites: Sequence[str], covariates: SiteDesign
+    ) -> None:
+        self.settings, self.fits, self.sites, self.covariates = settings, fits, sites, covariates
         self.basis = fits.counts.new_tensor(lag_basis(settings.lags))
         self.dispersion = fits.dispersion(settings.family)
         own_root = fits.information_root / self.dispersion.sqrt()[..., None, None]
@@ -31,8 +35,7 @@ class LagModel(Model):
         exact = {"full": FullLikelihood, "profile": ProfileLikelihood}.get(settings.likelihood)
         self.likelihood = exact(fits, self.dispersion) if exact else None
         evidence = self.likelihood.evidence if self.likelihood else own_fits
-        design = self.basis.new_ones(1, 1, len(sites), 1)
-        self.hierarchy = build_hierarchy(settings.prior, evidence, own_fits, design, self.basis)
+        self.hierarchy = build_hierarchy(settings.prior, evidence, own_fits, covariates.columns, self.basis)
         if self.likelihood:
             self.blocks = [block(self.hierarchy, self.likelihood) for block in (NationalBlock, SiteBlock)]
         else:
@@ -57,19 +60,20 @@ class LagModel(Model):
     def describe(self, national: Tensor, site_effects: Tensor, site_factor: Tensor, tapered: State) -> State:
         """The quantities, per increment of exposure."""
         increment = self.settings.increment
-        basis = increment * self.basis
-        curve, site_curves = matvec(basis, national[..., 0, :]), matvec(basis, site_effects)
-        values = {
-            "cumulative": curve.sum(-1),
-            "lag_effect": curve,
-            "site_cumulative": site_curves.sum(-1),
-            "site_lag_effect": site_curves,
-        }
+        site_curves = self._curves(site_effects)
+        values = self._national(national) | {"site_cumulative": site_curves.sum(-1), "site_lag_effect": site_curves}
         if isinstance(self.hierarchy.site_prior, CovariancePrior):
-            spread = matmul(basis, site_factor)
+            spread = matmul(increment * self.basis, site_factor)
             values["site_sd"] = torch.linalg.vector_norm(spread, dim=-1)
             values["cumulative_site_sd"] = torch.linalg.vector_norm(spread.sum(-2), dim=-1)
         return values | {name: value * increment if name.endswith("_sd") else value for name, value in tapered.items()}
+
+    def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+        if self.likelihood:  # Metropolis steps know no conditional
+            return {}
+        national = self.hierarchy.expand_national(state)
+        sites = self._curves(self.hierarchy.expand_sites(state, national)).sum(-1)
+        return {name: moments(value) for name, value in (self._national(national) | {"site_cumulative": sites}).items()}
 
     def joint(self) -> State:
         from bayes_epi.models.distributed_lag.joint import lag_joint  # Pyro is slow to import, and most runs need none
@@ -77,13 +81,26 @@ class LagModel(Model):
         return lag_joint(self)
 
     def joint_values(self, state: State) -> State:
+        from bayes_epi.models.joint_parts import factor_values
+
         values = {"national_raw": state["national_raw"], "site_raw": state["site_raw"]} | self._rates(state)
-        if isinstance(prior := self.hierarchy.site_prior, CovariancePrior):
-            values["site_root"] = torch.linalg.solve_triangular(prior.unit, state["site_factor"], upper=False).tril()
+        values |= factor_values("site_root", self.hierarchy.site_prior, state["site_factor"])
         if isinstance(self.likelihood, FullLikelihood):
             coefficients = self.likelihood.coefficients(state["site_effects"], state["nuisance_noise"])
             size = self.likelihood.nuisance_size
             values["nuisance"] = coefficients[..., :size].where(self.fits.kept[..., :size], state["nuisance_noise"])
+        return values
+
+    def _curves(self, coefficients: Tensor) -> Tensor:
+        return matvec(self.settings.increment * self.basis, coefficients)
+
+    def _national(self, national: Tensor) -> State:
+        """With covariates, the national curve is that of a site with their mean values."""
+        curve = self._curves(self.covariates.average(national))
+        values = {"cumulative": curve.sum(-1), "lag_effect": curve}
+        if self.covariates.names:
+            curves = self._curves(self.covariates.coefficients(national))
+            values |= {"coefficient": curves.sum(-1), "lag_coefficient": curves}
         return values
 
     def _rates(self, state: State) -> State:
@@ -100,9 +117,12 @@ class LagModel(Model):
         spreads = [Quantity(f"{level.level}_{name}") for level in self.tapered_levels for name in level.estimated]
         if isinstance(self.hierarchy.site_prior, CovariancePrior):
             spreads += [Quantity("cumulative_site_sd"), Quantity("site_sd", lag, "reported")]
+        term = {"covariate": self.covariates.names}
+        modifiers = [Quantity("coefficient", term), Quantity("lag_coefficient", term | lag, "reported")]
         return [
             Quantity("cumulative"),
             Quantity("lag_effect", lag),
+            *(modifiers if self.covariates.names else ()),
             *spreads,
             Quantity("site_cumulative", site, "reported"),
             Quantity("site_lag_effect", site | lag, "stored"),

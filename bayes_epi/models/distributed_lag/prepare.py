@@ -5,7 +5,8 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from bayes_epi.blocks.factor_priors import least_sites_for
+from bayes_epi.data.calendar import site_labels
+from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts
 from bayes_epi.data.table import load_table
 from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.base import Analysis
@@ -15,6 +16,7 @@ from bayes_epi.models.distributed_lag.first_stage import fit_sites
 from bayes_epi.models.distributed_lag.model import LagModel
 from bayes_epi.models.distributed_lag.series import read_sites, stack_sites
 from bayes_epi.models.distributed_lag.settings import InverseWishartPrior, LagModelSettings, UniformPrior
+from bayes_epi.models.propriety import check_propriety
 
 OVERDISPERSED = 1.25
 
@@ -25,35 +27,30 @@ def prepare(settings: LagModelSettings, device: torch.device) -> Analysis:
     usable, lost = zip(*(site.complete_days(settings.lags) for site in sites), strict=True)
     fits = fit_sites(stack_sites(sites, usable, settings.lags, basis, device))
     accounts = account_for_sites(sites, lost, fits, settings)
+    facts = SiteFacts.of(accounts["site"].tolist(), table, site_labels(table, settings.data.site), settings.site_data)
+    covariates = Covariates(settings.covariates, facts)
+    accounts["left_out"] = [own or other for own, other in zip(accounts["left_out"], covariates.faults, strict=True)]
     notes = site_notes(accounts, table.origin)
     used = accounts["left_out"] == ""
-    notes += _check_prior(settings, int(used.sum()), basis.shape[1], table.origin)
+    design, design_notes = covariates.design(used.to_numpy(), device)
+    notes += design_notes + _check_prior(settings, design, basis.shape[1], table.origin)
     fits = fits.at_sites(torch.tensor(used.tolist(), device=device))
-    model = LagModel(settings, fits, accounts["site"][used].tolist())
+    model = LagModel(settings, fits, accounts["site"][used].tolist(), design)
     constants = _first_stage_curves(model)
     first_stage = _first_stage_table(model, constants, accounts[used])
     notes += _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
-    return Analysis(
-        model, {"data.path": table.digest}, notes, {"sites": accounts, "first_stage": first_stage}, constants
-    )
+    tables = {"sites": accounts, "first_stage": first_stage}
+    return Analysis(model, {"data.path": table.digest} | facts.digests, notes, tables, constants)
 
 
-def _check_prior(settings: LagModelSettings, sites: int, effects: int, origin: str) -> list[Note]:
-    prior = settings.prior
+def _check_prior(settings: LagModelSettings, design: SiteDesign, effects: int, origin: str) -> list[Note]:
+    prior, sites = settings.prior, design.columns.shape[-2]
     if isinstance(prior, InverseWishartPrior) and prior.df is not None and prior.df <= effects - 1:
         raise InputError(f"prior.df: with {effects} basis columns it must be above {effects - 1}.")
     if not isinstance(prior, UniformPrior) or sites == 1:
         return []
-    least = least_sites_for(-effects - 1, 1, effects)
-    if sites < least:
-        raise InputError(
-            f"{origin}: too few sites for prior.kind uniform. With {counted(effects, 'lag coefficient')} its posterior "
-            f"is improper below {least} sites, and {sites} can be used. Use prior.kind tapered, or a smaller lag basis."
-        )
-    if sites < least + 2:
-        text = f"With under {least + 2} sites, the uniform prior leaves the national curve no finite posterior SD."
-        return [Note(f"{text} Use the quantiles, or prior.kind tapered.", warning=True)]
-    return []
+    remedy = "prior.kind tapered, or a smaller lag basis"
+    return check_propriety("uniform", design, effects, "lag coefficient", origin, remedy)
 
 
 def _first_stage_curves(model: LagModel) -> xr.Dataset:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from bayes_epi.errors import counted
 from bayes_epi.outputs.drawing import BLUE, GREY, ORANGE, forest_plot, new_figure, percent, zero_line
 from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.words import AVERAGE_SITE, probability, with_interval
 
 MOST_PANELS = 24
 
@@ -18,12 +19,12 @@ MOST_PANELS = 24
 def answer(findings: Findings) -> list[str]:
     settings, summary = findings.settings, findings.summary
     total, sites = summary.loc["cumulative"], len(findings.rows("site_cumulative"))
-    middle, low, high = percent(total[["q50", "q2.5", "q97.5"]].to_numpy(float))
     return [
         f"A rise of {settings.increment:g} in {settings.data.exposure} changes {settings.data.outcome} by "
-        f"{middle:+.3g}% (95% interval {low:+.3g}% to {high:+.3g}%), {_lag_span(findings)}, "
+        f"{with_interval(percent(total), '%')}, {_lag_span(findings)}, "
         f"{f'pooled over {sites} sites' if sites > 1 else 'at one site'}.",
-        f"The probability that it is an increase is {_probability(total['prob_positive'])}.",
+        f"The probability that it is an increase is {probability(total['prob_positive'])}.",
+        *([AVERAGE_SITE] if len(findings.rows("coefficient")) else []),
     ]
 
 
@@ -41,10 +42,6 @@ def plots(findings: Findings) -> dict[str, Plot]:
             partial(_forest, findings), "Each site's cumulative effect, from its own data alone and after pooling."
         ),
     }
-
-
-def _probability(value: float) -> str:
-    return "over 0.99" if value > 0.99 else "under 0.01" if value < 0.01 else f"{value:.2f}"
 
 
 def _lag_span(findings: Findings) -> str:

@@ -1,11 +1,11 @@
 """The config keys of `distributed_lag`."""
 
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from bayes_epi.config.settings import ModelSettings, Number, Positive, Section, TableSettings, Whole
+from bayes_epi.config.settings import MultiSiteSettings, Number, Positive, Section, TableSettings, Whole, by_default
 
 MOST_LAG = 365
 # Beyond this product of smoothing rate and lags, the prior's factor overflows.
@@ -113,11 +113,7 @@ class InverseWishartPrior(Section):
     """The SD of a normal prior on each national coefficient, per unit of exposure. Left out, flat."""
 
 
-def _tapered_by_default(prior: Any) -> Any:
-    return {"kind": "tapered"} | prior if isinstance(prior, dict) else prior
-
-
-class LagModelSettings(ModelSettings):
+class LagModelSettings(MultiSiteSettings):
     data: DailyData
     confounders: str = "1"
     """A formula, built for each site. It always has an intercept."""
@@ -125,7 +121,7 @@ class LagModelSettings(ModelSettings):
     prior: Annotated[
         TaperedPrior | UniformPrior | InverseWishartPrior,
         Field(discriminator="kind"),
-        BeforeValidator(_tapered_by_default),
+        by_default("tapered"),
     ] = TaperedPrior()
     family: Literal["poisson", "quasipoisson"] = "quasipoisson"
     """`quasipoisson` divides each site's log likelihood by its Pearson dispersion."""

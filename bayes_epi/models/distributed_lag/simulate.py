@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from bayes_epi.config.settings import Number, OneOrMore, Positive, Section, Whole
 from bayes_epi.data.calendar import DAYS_A_YEAR
-from bayes_epi.models.base import Example
+from bayes_epi.models.base import Example, numbered
 
 INCREMENT = 10
 CONFOUNDERS = "weekday + trend(4) + ns(temp, 3)"
@@ -42,7 +42,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
     confounding = 0.1 * season + 0.0004 * (temperature - 18) ** 2 - 0.03 * (np.asarray(dates.day_of_week) >= 5)
     counts = rng.poisson(size * np.exp(confounding + effect / INCREMENT))
 
-    names = [f"s{index + 1:0{len(str(scenario.sites))}d}" for index in range(scenario.sites)]
+    names = numbered("s", scenario.sites)
     columns = {"deaths": counts, "pm": exposure, "temp": temperature.round(1)}
     table = pd.DataFrame(
         {"site": np.repeat(names, scenario.days), "date": np.tile(dates[lags:].strftime("%Y-%m-%d"), scenario.sites)}

@@ -1,0 +1,44 @@
+"""The multi-centre model's joint density in Pyro, stated plainly and apart from the blocks."""
+
+from typing import TYPE_CHECKING
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from bayes_epi.engine.block import State
+from bayes_epi.models.joint_parts import sample_flat, sample_standard
+
+if TYPE_CHECKING:
+    from bayes_epi.models.multicentre.model import MulticentreModel
+
+
+def multicentre_joint(model: "MulticentreModel") -> State:
+    """For the first error multiplier."""
+    packs, prior, design = model.packs, model.prior, model.covariates.columns[0, 0]
+    national = prior.scale * sample_flat("national_scaled", design, design.shape[1], packs.terms)
+    pyro.factor("national_prior", -(prior.national_precision * national.square()).sum() / 2)
+    if prior.precision:
+        precisions = _gamma(torch.ones_like(prior.scale), prior.precision.shape, prior.precision.rate)
+        spread = pyro.sample("coefficient_precision", precisions.to_event(1)).rsqrt()
+    else:
+        spread = pyro.sample("spread", dist.HalfNormal(prior.scale).to_event(1))
+    sites = design @ national + spread * sample_standard("site_raw", design, packs.sites, packs.terms)
+
+    given, one = model.settings.prior.precision_parameters, design.new_ones(())
+    shape = pyro.sample("shape", _gamma(one, given.shape, given.rate))
+    rate = pyro.sample("rate", _gamma(one, given.shape, given.rate / model.variance_unit))
+    precision = pyro.sample("precision", _gamma(design.new_ones(packs.sites), shape, rate).to_event(1))
+
+    kriged, confounders = packs.exposure[0, 0], packs.confounders[0, 0]
+    exposure = kriged * (model.log_sd[0, 0] * sample_standard("exposure_noise", design, *kriged.shape)).exp()
+    own, slopes = sites[packs.site, None, : -packs.subgroups], sites[packs.site, packs.subgroup - packs.subgroups]
+    mean = (confounders * own).sum(-1) + slopes[:, None] * exposure
+    outcome = dist.Normal(mean, precision[packs.site, None].rsqrt(), validate_args=False).mask(kriged > 0)
+    pyro.sample("outcome", outcome.to_event(2), obs=packs.outcome[0, 0])
+    return model.describe(national, spread, sites, precision, shape, rate)
+
+
+def _gamma(ones: Tensor, shape: Tensor | float, rate: Tensor | float) -> dist.Gamma:
+    return dist.Gamma(shape * ones, rate * ones, validate_args=False)

@@ -1,0 +1,136 @@
+"""The multi-centre model as a target for the engine."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations, cycle, islice
+
+import torch
+from torch import Generator, Tensor
+
+from bayes_epi.data.sites import SiteDesign
+from bayes_epi.engine.block import State
+from bayes_epi.engine.target import Quantity
+from bayes_epi.models.base import Model
+from bayes_epi.models.multicentre.coefficient_block import CoefficientBlock, CoefficientPrior
+from bayes_epi.models.multicentre.exposure_block import ExposureBlock
+from bayes_epi.models.multicentre.packs import Packs
+from bayes_epi.models.multicentre.precision_block import PrecisionBlock, shape_and_rate
+from bayes_epi.models.multicentre.settings import MulticentreSettings
+from bayes_epi.ops import random
+from bayes_epi.ops.two_level import Normal, moments
+
+# Successive chains start with every uncertain exposure multiplied by these.
+START_FACTORS = (1, 0.2, 5, 25)
+
+
+class MulticentreModel(Model):
+    """Several error multipliers run side by side on the replicate axis, and are recorded as a last axis."""
+
+    def __init__(
+        self,
+        settings: MulticentreSettings,
+        packs: Packs,
+        labels: dict[str, Sequence[str]],
+        covariates: SiteDesign,
+        prior: CoefficientPrior,
+        variance_unit: float,
+        centres: Tensor,
+    ) -> None:
+        """`labels` names each `site`, `subgroup` and `term`. `centres` is what was taken off each confounder."""
+        self.settings, self.packs, self.labels, self.covariates = settings, packs, labels, covariates
+        self.prior, self.variance_unit, self._centres = prior, variance_unit, centres
+        self.log_sd = packs.outcome.new_tensor(settings.error_multiplier)[:, None, None, None] * packs.relative_sd
+        self.coefficients = CoefficientBlock(packs, covariates.columns, prior)
+        self.precisions = PrecisionBlock(packs, settings.prior.precision_parameters, variance_unit)
+        self.exposures = ExposureBlock(packs, self.log_sd)
+        self.blocks = [self.coefficients, self.precisions] + [self.exposures] * bool(self.log_sd.any())
+        self._pairs = torch.triu_indices(packs.subgroups, packs.subgroups, 1, device=centres.device)
+        self.quantities = self._quantities()
+
+    def initial_state(self, chains: int, generator: Generator) -> State:
+        batch = (max(len(self.log_sd), len(self.packs.outcome)), chains)
+        factors = self.log_sd.new_tensor(list(islice(cycle(START_FACTORS), chains)))[:, None, None]
+        noise = (factors.log() / self.log_sd).where(self.log_sd > 0, 0).expand(*batch, -1, -1)
+        position = random.normal((*batch, 2), generator) + noise.new_tensor([1, math.log(self.variance_unit)])
+        state = {
+            "exposure_noise": noise,
+            "exposure_products": self.packs.exposure_products(self.exposures.exposure(noise)),
+            "precision_position": position,
+            "precision": (random.normal((*batch, self.packs.sites), generator) - position[..., 1:]).exp(),
+            "log_spread": self.prior.scale.log() + random.normal((*batch, self.packs.terms), generator) - 2,
+        }
+        return state | self.coefficients.step(state | self.coefficients.start(state), generator).values
+
+    def record(self, state: State) -> State:
+        parts = (state["national"], state["log_spread"].exp(), state["site_coefficients"], state["precision"])
+        values = self.describe(*parts, *shape_and_rate(state["precision_position"]))
+        return {name: self._by_multiplier(value) for name, value in values.items()}
+
+    def describe(
+        self, national: Tensor, spread: Tensor, sites: Tensor, precision: Tensor, shape: Tensor, rate: Tensor
+    ) -> State:
+        return self._shared(national) | {
+            "site_sd": self._slopes(spread),
+            "coefficient_site_sd": spread[..., : -self.packs.subgroups],
+            "site_effect": self._slopes(sites),
+            "residual_sd": precision.rsqrt(),
+            "precision_shape": shape,
+            "precision_rate": rate,
+        }
+
+    def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+        national = Normal(state["national_root"], state["national_scaled_mean"]).expansion()
+        known = {name: moments(v) for name, v in self._shared(national.unflatten(-1, (-1, self.packs.terms))).items()}
+        known["site_effect"] = self._slopes(state["slope_mean"]), self._slopes(state["slope_sd"])
+        return {name: (self._by_multiplier(mean), self._by_multiplier(sd)) for name, (mean, sd) in known.items()}
+
+    def joint(self) -> State:
+        from bayes_epi.models.multicentre.joint import multicentre_joint  # Pyro is slow to import
+
+        return multicentre_joint(self)
+
+    def joint_values(self, state: State) -> State:
+        shape, rate = shape_and_rate(state["precision_position"])
+        spread = state["log_spread"].exp()
+        values = {"national_scaled": state["national"] / self.prior.scale, "shape": shape, "rate": rate}
+        values |= {"coefficient_precision": spread**-2} if self.prior.precision else {"spread": spread}
+        return values | {name: state[name] for name in ("site_raw", "precision", "exposure_noise")}
+
+    def _slopes(self, coefficients: Tensor) -> Tensor:
+        slopes = self.settings.increment * coefficients[..., -self.packs.subgroups :]
+        return slopes if self.settings.data.subgroup else slopes[..., 0]
+
+    def _shared(self, national: Tensor) -> State:
+        """All that is linear in α. With covariates, an effect is that of a centre with their mean values."""
+        average = self.covariates.average(national)
+        values = {"effect": self._slopes(average)}
+        if self.packs.subgroups > 1:
+            values["effect_difference"] = values["effect"][..., self._pairs[0]] - values["effect"][..., self._pairs[1]]
+        coefficients = self.covariates.coefficients(national) if self.covariates.names else average
+        if self.covariates.names:
+            values["effect_coefficient"] = self._slopes(coefficients)
+        confounders = coefficients[..., : -self.packs.subgroups]
+        intercept = confounders[..., :1] - (confounders * self._centres).sum(-1, keepdim=True)
+        return values | {"coefficient": torch.cat([intercept, confounders[..., 1:]], -1)}
+
+    def _by_multiplier(self, value: Tensor) -> Tensor:
+        return value.movedim(0, -1)[None] if len(self.log_sd) > 1 else value
+
+    def _quantities(self) -> list[Quantity]:
+        site, term = {"site": self.labels["site"]}, {"term": self.labels["term"]}
+        group = {"subgroup": self.labels["subgroup"]} if self.settings.data.subgroup else {}
+        covariate = {"covariate": self.covariates.names} if self.covariates.names else {}
+        pairs = [" - ".join(pair) for pair in combinations(self.labels["subgroup"], 2)]
+        last = {"error_multiplier": self.settings.multiplier_labels} if len(self.log_sd) > 1 else {}
+        return [
+            Quantity("effect", group | last),
+            *[Quantity("effect_difference", {"subgroup_pair": pairs} | last)] * bool(pairs),
+            *[Quantity("effect_coefficient", covariate | group | last)] * bool(covariate),
+            Quantity("site_sd", group | last),
+            Quantity("precision_shape", last),
+            Quantity("precision_rate", last, "reported"),
+            Quantity("coefficient", covariate | term | last, "reported"),
+            Quantity("coefficient_site_sd", term | last, "reported"),
+            Quantity("site_effect", site | group | last, "reported"),
+            Quantity("residual_sd", site | last, "reported"),
+        ]

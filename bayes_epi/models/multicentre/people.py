@@ -1,0 +1,74 @@
+"""Reading each person's row, and accounting for those that cannot be used."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_epi.data.design import Design
+from bayes_epi.data.table import Table
+from bayes_epi.models.multicentre.settings import MulticentreSettings, PeopleData
+
+LOST_PEOPLE = {
+    "no_outcome": "with no outcome",
+    "no_exposure": "lacking an exposure or its SD",
+    "no_subgroup": "with no subgroup",
+    "no_confounder": "lacking a confounder",
+}
+
+
+@dataclass(frozen=True)
+class People:
+    """Arrays are `[person]` or `[person, term]`."""
+
+    site: np.ndarray
+    subgroup: np.ndarray
+    outcome: np.ndarray
+    exposure: np.ndarray
+    exposure_sd: np.ndarray
+    confounders: np.ndarray
+    """The intercept comes first."""
+    terms: list[str]
+
+
+class PeopleTable:
+    def __init__(self, table: Table, settings: MulticentreSettings) -> None:
+        data = settings.data
+        self.site, self._outcome = table.labels(data.site), table.numbers(data.outcome)
+        self._exposure, self._exposure_sd = _mean_exposure(table, data)
+        self._subgroup = table.text(data.subgroup) if data.subgroup else np.full(len(table), "", object)
+        self._design = Design(settings.confounders, table, "confounders", intercept=True)
+        lacking = [
+            np.isnan(self._outcome),
+            np.isnan(self._exposure + self._exposure_sd),
+            table.is_missing(data.subgroup) if data.subgroup else np.zeros(len(table), bool),
+            np.isnan(self._design.build(np.arange(len(table))).values).any(1),
+        ]
+        self.fate = np.select(lacking, list(LOST_PEOPLE), "people_used")
+        """Each row's column in the accounts. A person counts under their first reason."""
+
+    def accounts(self) -> pd.DataFrame:
+        counts = pd.crosstab(self.site, self.fate).reindex(columns=["people_used", *LOST_PEOPLE], fill_value=0)
+        return counts.rename_axis(index="site", columns=None).reset_index()
+
+    def at_sites(self, sites: list[str]) -> People:
+        """Reference levels and knots come from the people who are used."""
+        rows = np.flatnonzero((self.fate == "people_used") & pd.Series(self.site).isin(sites).to_numpy())
+        design = self._design.build(rows)
+        columns = (self.site, self._subgroup, self._outcome, self._exposure, self._exposure_sd)
+        site, subgroup, outcome, exposure, exposure_sd = (column[rows] for column in columns)
+        return People(site, subgroup, outcome, exposure, exposure_sd, design.values, design.names)
+
+
+def _mean_exposure(table: Table, data: PeopleData) -> tuple[np.ndarray, np.ndarray]:
+    means = np.column_stack([table.numbers(name) for name in data.exposure])
+    for name, values in zip(data.exposure, means.T, strict=True):
+        fault = "an exposure of {} is not above zero, as a log-normal one must be. Correct or empty it"
+        table.require(name, ~(values <= 0), fault)
+    if not data.exposure_sd:
+        return means.mean(1), np.zeros(len(table))
+    sds = np.column_stack([table.numbers(name) for name in data.exposure_sd])
+    for name, values in zip(data.exposure_sd, sds.T, strict=True):
+        table.require(name, ~(values < 0), "an SD of {} is negative. Correct or empty it")
+    variance = np.einsum("pi,ij,pj->p", sds, data.day_correlation, sds).clip(min=0)
+    return means.mean(1), np.sqrt(variance) / len(data.exposure)

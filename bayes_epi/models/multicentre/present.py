@@ -1,0 +1,96 @@
+"""The multi-centre model's answer, comparison table and figures."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_epi.outputs.drawing import forest_plot, interval_plot
+from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.words import probability, with_interval
+
+MOST_FORESTS = 4
+MOST_WORDED_PAIRS = 6
+
+
+def derive(findings: Findings) -> dict[str, pd.DataFrame]:
+    return {"comparison": _comparison(findings)}
+
+
+def answer(findings: Findings) -> list[str]:
+    settings, sentences = findings.settings, []
+    index = _main_multiplier(findings)
+    for name, (_, row) in zip(_effect_names(findings), _at(findings, "effect", index).iterrows(), strict=True):
+        group = f"In subgroup {name[7:-1]}, a" if settings.data.subgroup else "A"
+        sentences.append(
+            f"{group} rise of {settings.increment:g} in {_exposure(findings)} changes {settings.data.outcome} by "
+            f"{with_interval(row)}. The probability that it is an increase is {probability(row['prob_positive'])}."
+        )
+    pairs = _at(findings, "effect_difference", index)[:MOST_WORDED_PAIRS]
+    for name, row in pairs.iterrows():
+        pair = name[len("effect_difference[") : -1].removesuffix(f", {settings.multiplier_labels[index]}")
+        sentences.append(
+            f"The difference {pair} is {with_interval(row)}, and positive with probability "
+            f"{probability(row['prob_positive'])}."
+        )
+    average = ", for a centre with average covariates" * bool(len(findings.rows("effect_coefficient")))
+    return [*sentences, f"That is with the exposure SDs multiplied by {settings.error_multiplier[index]:g}{average}."]
+
+
+def plots(findings: Findings) -> dict[str, Plot]:
+    caption = "Each effect with its 95% interval. The first two analyses take the kriged exposure as true."
+    figures = {"comparison": Plot(partial(_comparison_plot, findings), caption)}
+    for index, name in enumerate(_effect_names(findings)[:MOST_FORESTS]):
+        caption = f"{name} at each centre: its own regression on the kriged exposure, and the full model."
+        figures[name.replace("effect", "forest", 1)] = Plot(partial(_forest, findings, index), caption)
+    return figures
+
+
+def _effect_names(findings: Findings) -> list[str]:
+    return list(findings.tables["simpler_analyses"]["name"].unique())
+
+
+def _main_multiplier(findings: Findings) -> int:
+    return int(np.abs(np.array(findings.settings.error_multiplier) - 1).argmin())
+
+
+def _at(findings: Findings, quantity: str, multiplier: int) -> pd.DataFrame:
+    return findings.rows(quantity)[multiplier :: len(findings.settings.error_multiplier)]
+
+
+def _exposure(findings: Findings) -> str:
+    columns = findings.settings.data.exposure
+    return columns[0] if len(columns) == 1 else f"the mean of {' and '.join(columns)}"
+
+
+def _axis_label(findings: Findings) -> str:
+    return f"Change in {findings.settings.data.outcome} per {findings.settings.increment:g} of {_exposure(findings)}"
+
+
+def _comparison(findings: Findings) -> pd.DataFrame:
+    simpler, sites = findings.tables["simpler_analyses"], len(findings.tables["first_stage"])
+    full = [
+        _at(findings, "effect", index).assign(
+            analysis=f"full model, {label}", name=_effect_names(findings), sites=sites
+        )
+        for index, label in enumerate(findings.settings.multiplier_labels)
+    ]
+    return pd.concat([simpler, *(rows[simpler.columns] for rows in full)], ignore_index=True)
+
+
+def _comparison_plot(findings: Findings) -> Figure:
+    analyses = _comparison(findings).groupby("analysis", sort=False)
+    series = {name: rows[["q2.5", "q50", "q97.5"]].to_numpy(float).T for name, rows in analyses}
+    return interval_plot(_effect_names(findings), series, _axis_label(findings))
+
+
+def _forest(findings: Findings, subgroup: int) -> Figure:
+    own, names, multiplier = findings.tables["first_stage"], _effect_names(findings), _main_multiplier(findings)
+    se = own[names[subgroup].replace("effect", "effect_se", 1)]
+    raw = own[names[subgroup]].to_numpy() + np.outer([-1.96, 0, 1.96], se)
+    shrunk, pooled = (
+        _at(findings, quantity, multiplier)[subgroup :: len(names)][["q2.5", "q50", "q97.5"]].to_numpy().T
+        for quantity in ("site_effect", "effect")
+    )
+    return forest_plot(list(own["site"]), raw, shrunk, pooled[:, 0], _axis_label(findings))

@@ -1,0 +1,54 @@
+"""map.csv: the effect over a grid, by kriging the site effects at each of some draws."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from bayes_epi.models.pooling.spatial import spatial_correlation
+from bayes_epi.ops.linalg import cholesky, solve_lower
+from bayes_epi.ops.space import distances
+from bayes_epi.outputs.findings import Findings
+
+CELLS_ACROSS = 70
+KRIGED_DRAWS = 400
+MARGIN = 0.05
+
+
+def derive(findings: Findings) -> dict[str, pd.DataFrame]:
+    return {"map": _effect_map(findings)} if findings.settings.data.place_columns else {}
+
+
+def _effect_map(findings: Findings) -> pd.DataFrame:
+    """The smooth part of the effect, at average covariates. A site's own departure from it cannot be mapped."""
+    constants, on_sphere = findings.posterior["constant_data"], findings.settings.data.on_sphere
+    places, outcomes = torch.tensor(constants["place"].to_numpy()), constants["outcome"].to_numpy()
+    grid = _grid(places, on_sphere)
+    among, across = distances(places, places, on_sphere), distances(places, grid, on_sphere)
+    names = ("pooled", "site_sd", "site_departure", "spatial_range", "spatial_share")
+    draws = [torch.tensor(findings.some_draws(name)) for name in names]
+    means, variances = [], []
+    for index in np.unique(np.linspace(0, len(draws[0]) - 1, KRIGED_DRAWS).astype(int)):
+        pooled, sd, departures, reach, share = (values[index] for values in draws)
+        root = cholesky(spatial_correlation(among, reach.log(), share))
+        weights = solve_lower(root, share * (-across / reach).exp())
+        means.append(pooled + weights.T @ solve_lower(root, departures.reshape(len(places), -1)))
+        variances.append(sd.square() * (share - weights.square().sum(0))[:, None])
+    mean = torch.stack(means)
+    sd = (torch.stack(variances).mean(0) + mean.var(0)).sqrt()
+    table = pd.DataFrame(
+        grid.repeat_interleave(len(outcomes), 0).numpy(), columns=["lon", "lat"] if on_sphere else ["x", "y"]
+    )
+    return table.assign(
+        outcome=np.tile(outcomes, len(grid)), mean=mean.mean(0).flatten().numpy(), sd=sd.flatten().numpy()
+    )
+
+
+def _grid(places: torch.Tensor, on_sphere: bool) -> torch.Tensor:
+    low, high = places.amin(0), places.amax(0)
+    longest = (high - low).max()
+    low, high = low - MARGIN * longest, high + MARGIN * longest
+    if on_sphere:
+        low[1], high[1] = low[1].clamp(min=-90), high[1].clamp(max=90)
+    counts = (CELLS_ACROSS * (high - low) / (high - low).max()).ceil().int().clamp(min=2)
+    axes = [torch.linspace(low[axis], high[axis], int(counts[axis]), dtype=places.dtype) for axis in range(2)]
+    return torch.cartesian_prod(*axes)

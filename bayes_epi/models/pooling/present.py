@@ -1,0 +1,102 @@
+"""The pooling model's answer and figures."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+
+from bayes_epi.outputs.drawing import forest_plot, interval_plot, new_figure, percent
+from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.words import AVERAGE_SITE, probability, with_interval
+
+MOST_DRAWN_OUTCOMES = 4
+
+
+def answer(findings: Findings) -> list[str]:
+    summary, reml, sentences = findings.summary, findings.tables["reml"].set_index("name"), []
+    unit, increment = "%" * _is_log(findings), findings.settings.increment
+    sites = len(findings.rows("site_effect")) // len(findings.rows("pooled"))
+    for name in findings.rows("pooled").index:
+        label = name.removeprefix("pooled")
+        pooled, new_site = (_shown(findings, summary.loc[key + label]) for key in ("pooled", "new_site_effect"))
+        sentences.append(
+            f"Pooled over {sites} sites, the effect{_for(label)} is {with_interval(pooled, unit)}"
+            f"{f' per {increment:g} units' * (increment != 1)}. The probability that it is positive is "
+            f"{probability(summary['prob_positive'][name])}. "
+            f"REML gives {_shown(findings, reml['estimate'][name]):+.3g}{unit}. "
+            f"The between-site SD is {with_interval(summary.loc['site_sd' + label], sign='')}, and I² is "
+            f"{summary['q50']['i_squared' + label]:.0%}. At a new site, expect {new_site['q2.5']:+.3g}{unit} to "
+            f"{new_site['q97.5']:+.3g}{unit}."
+        )
+    return sentences + [AVERAGE_SITE] * bool(len(findings.rows("coefficient")))
+
+
+def plots(findings: Findings) -> dict[str, Plot]:
+    labels = [name.removeprefix("pooled") for name in findings.rows("pooled").index]
+    figures = {}
+    for index, label in enumerate(labels[:MOST_DRAWN_OUTCOMES]):
+        caption = f"Each site's effect{_for(label)}, from its own data alone and after pooling."
+        figures[f"forest{label}"] = Plot(partial(_forest, findings, index, labels), caption)
+        if "map" in findings.tables:
+            caption = "The predicted effect between the sites, at average covariates, and its posterior SD."
+            figures[f"map{label}"] = Plot(partial(_map, findings, index), caption)
+    if len(findings.rows("region_average")):
+        caption = "The average of the site effects in each region, weighted by population where that is given."
+        figures["regions"] = Plot(partial(_intervals, findings, "region_average"), caption)
+    if len(findings.rows("coefficient")):
+        figures["coefficients"] = Plot(partial(_intervals, findings, "coefficient"), "The covariates' coefficients.")
+    return figures
+
+
+def _for(label: str) -> str:
+    return f" for {label[1:-1]}" if label else ""
+
+
+def _is_log(findings: Findings) -> bool:
+    if "constant_data" in findings.posterior:
+        return findings.posterior["constant_data"].attrs["link"] == "log"
+    return findings.settings.link == "log"
+
+
+def _shown(findings: Findings, values: Any) -> Any:
+    return percent(values) if _is_log(findings) else values
+
+
+def _axis_label(findings: Findings) -> str:
+    increment = findings.settings.increment
+    return ("% change" if _is_log(findings) else "Effect") + f" per {increment:g} units" * (increment != 1)
+
+
+def _forest(findings: Findings, index: int, labels: list[str]) -> Figure:
+    own = findings.tables["sites"]
+    own = own[own["left_out"].fillna("") == ""]
+    raw = own[f"estimate{labels[index]}"].to_numpy() + np.outer([-1.96, 0, 1.96], own[f"se{labels[index]}"])
+    shrunk, pooled = findings.intervals("site_effect")[:, index :: len(labels)], findings.intervals("pooled")[:, index]
+    return forest_plot(list(own["site"]), *(_shown(findings, v) for v in (raw, shrunk, pooled)), _axis_label(findings))
+
+
+def _intervals(findings: Findings, quantity: str) -> Figure:
+    names = [name[len(quantity) + 1 : -1] for name in findings.rows(quantity).index]
+    return interval_plot(names, {"": _shown(findings, findings.intervals(quantity))}, _axis_label(findings))
+
+
+def _map(findings: Findings, index: int) -> Figure:
+    table, on_sphere = findings.tables["map"], findings.settings.data.on_sphere
+    east, north = table.columns[:2]
+    cells = table[table["outcome"] == table["outcome"].unique()[index]].pivot(index=north, columns=east)
+    places = findings.posterior["constant_data"]["place"].to_numpy()
+    aspect = 1 / math.cos(math.radians(places[:, 1].mean())) if on_sphere else 1
+    height = min(max(6.5 * aspect * np.ptp(table[north]) / np.ptp(table[east]), 1.5), 4.5)
+    figure = new_figure(8, 2 * height + 1)
+    layers = [
+        (_shown(findings, cells["mean"]), _axis_label(findings), {"cmap": "RdBu_r", "norm": CenteredNorm()}),
+        (cells["sd"] * (100 if _is_log(findings) else 1), "Posterior SD", {"cmap": "viridis"}),
+    ]
+    for axes, (values, label, colours) in zip(figure.subplots(2), layers, strict=True):
+        figure.colorbar(axes.pcolormesh(values.columns, values.index, values, **colours), ax=axes, label=label)
+        axes.plot(*places.T, "o", markersize=3, color="black", markerfacecolor="white", markeredgewidth=0.6)
+        axes.set(xlabel=east, ylabel=north, aspect=aspect)
+    return figure

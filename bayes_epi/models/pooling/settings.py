@@ -1,0 +1,91 @@
+"""The config keys of `pooling`."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bayes_epi.config.settings import (
+    Columns,
+    MultiSiteSettings,
+    OneOrMore,
+    Places,
+    Positive,
+    SamplerSettings,
+    Section,
+    TableSettings,
+    Whole,
+)
+
+
+class EstimatesData(TableSettings, Places):
+    site: str | None = None
+    """The column of site labels. Left out, sites are named by their row."""
+    estimate: Columns | None = None
+    """The column of estimates, or one for each outcome. For a run folder: `cumulative`, the default, or `curve`."""
+    variance: Columns | None = None
+    """The estimates' variances. Several outcomes are then uncorrelated within a site."""
+    se: Columns | None = None
+    """Their standard errors, in place of `variance`."""
+    covariance: Columns | None = None
+    """The lower triangle of their covariance matrix, column by column, in place of `variance`."""
+    population: str | None = None
+    """The column of site populations, for weighted averages."""
+    region: str | None = None
+    """The column of regions, each of which gets an average."""
+
+    @property
+    def is_run_folder(self) -> bool:
+        return isinstance(self.path, Path) and self.path.is_dir()
+
+    @model_validator(mode="after")
+    def _errors_match_estimates(self) -> Self:
+        given = {key: columns for key in ("variance", "se", "covariance") if (columns := getattr(self, key))}
+        if len(given) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")
+        outcomes = len(self.estimate or ())
+        if len(set(self.estimate or ())) < outcomes:
+            raise ValueError("`estimate` names a column twice")
+        for key, columns in given.items():
+            wanted = outcomes * (outcomes + 1) // 2 if key == "covariance" else outcomes
+            if len(columns) != wanted:
+                raise ValueError(
+                    f"with {outcomes} under `estimate`, `{key}` needs {wanted} columns, not {len(columns)}"
+                )
+        return self
+
+
+class PoolingPrior(Section):
+    kind: Literal["half_normal", "uniform", "jeffreys", "uniform_shrinkage"] = "half_normal"
+    """The prior on the between-site covariance. The mean and the covariates' coefficients are flat."""
+    scale: Annotated[list[Positive], OneOrMore] | None = None
+    """For `half_normal`: the scale of each between-site SD, in the estimates' units. Left out, from the data."""
+
+    @model_validator(mode="after")
+    def _scale_has_a_use(self) -> Self:
+        if self.scale is not None and self.kind != "half_normal":
+            raise ValueError("`scale` goes with `kind: half_normal` only")
+        return self
+
+
+class PoolingSampler(SamplerSettings):
+    method: Literal["gibbs", "nuts", "everson_morris"] = "gibbs"  # type: ignore[assignment]
+    """As for every model, or `everson_morris`: constrained Wishart proposals with importance resampling."""
+    proposals: Whole = Field(8, ge=1, le=1000)
+    """For `everson_morris`: the proposals from which each draw is resampled."""
+
+
+class PoolingSettings(MultiSiteSettings):
+    data: EstimatesData
+    link: Literal["identity", "log"] | None = None
+    """`log` words the estimates as percent changes. Left out, `log` for a run folder and `identity` otherwise."""
+    prior: PoolingPrior = PoolingPrior()
+    sampler: PoolingSampler = PoolingSampler()
+
+    @model_validator(mode="after")
+    def _method_suits_the_model(self) -> Self:
+        if self.sampler.method == "everson_morris" and self.prior.kind == "half_normal":
+            raise ValueError("sampler.method everson_morris needs prior.kind uniform, jeffreys or uniform_shrinkage")
+        if self.sampler.method == "everson_morris" and self.data.place_columns:
+            raise ValueError("sampler.method everson_morris cannot fit spatial correlation. Use gibbs")
+        return self
