@@ -1,4 +1,6 @@
 import gzip
+import io
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,13 @@ from bayes_epi.config.settings import TableSettings
 from bayes_epi.data.table import load_table
 
 CLEAN = "site,date,pm\n06037,2001-01-02,1.5\nNA,2001-01-03,\nKöln,2001-02-01,-2\n"
+
+
+def zipped(members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, text in members.items():
+            archive.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED)
+    return content.getvalue()
 
 
 @pytest.fixture
@@ -27,6 +36,9 @@ def read(tmp_path):
     [
         (CLEAN, {}),
         (gzip.compress(CLEAN.encode(), mtime=0), {}),
+        (zipped({"daily.csv": CLEAN}), {}),
+        (zipped({"data/": "", "data/daily.csv": CLEAN, "__MACOSX/data/._daily.csv": "x"}), {}),
+        (CLEAN.replace("ö", "o\u0308"), {}),
         (CLEAN.encode("utf-8-sig"), {}),
         (CLEAN.encode("utf-16"), {}),
         (CLEAN.encode("cp1252"), {"encoding": "cp1252"}),
@@ -64,6 +76,11 @@ def test_each_form_gives_the_same_values(read, content, settings):
         (CLEAN + "a,2001-01-01,3\n" * 10 + "a,2001-01-01,-999\n", "row 15: -999 looks like a code"),
         (CLEAN.encode("cp1252"), "row 4: this is not UTF-8.*encoding"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "incomplete gzip"),
+        (zipped({"daily.csv": CLEAN})[:-30], "incomplete zip"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "zip archive of 2 files: a.csv, b.csv"),
+        (zipped({}), "empty zip"),
+        (zipped({"[Content_Types].xml": "", "xl/workbook.xml": ""}), "is a workbook. Save the table as CSV"),
+        (zipped({"daily.xlsx": zipped({"[Content_Types].xml": ""})}), "holds a workbook"),
         ("site,date,pm\n", "no rows"),
     ],
 )

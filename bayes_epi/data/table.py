@@ -136,23 +136,27 @@ class Table:
             self.require(name, ~suspect | (np.abs(values) <= reach), f"{fault} with a last digit such as .001")
 
 
-def load_table(settings: TableSettings) -> Table:
-    """Read the table and keep the selected rows."""
+def load_table(settings: TableSettings, frame_name: str = "The DataFrame") -> Table:
+    """Read the table and keep the selected rows. Messages call a DataFrame `frame_name`."""
     source = settings.path
     if isinstance(source, Path):
         content = _read_bytes(source)
         cells, origin = read_delimited(content, str(source), settings.encoding), str(source)
         digest = hashlib.sha256(content).hexdigest()
     else:
-        origin, digest = "The DataFrame", _frame_digest(source)
+        origin, digest = frame_name, _frame_digest(source)
         named_levels = [name for name in source.index.names if name is not None and name not in source.columns]
         cells = (source.reset_index(named_levels) if named_levels else source).reset_index(drop=True)
     table = Table(cells.rename(columns=lambda name: str(name).strip()), origin, digest, settings)
+    return apply_selection(table, settings.select)
+
+
+def apply_selection(table: Table, select: dict[str, list[str]]) -> Table:
     keep = np.ones(len(table), bool)
-    for name, wanted in settings.select.items():
+    for name, wanted in select.items():
         keep &= _selected(table, name, wanted)
     if not keep.any():
-        raise InputError(f"{origin} has no rows" + (" that meet all of `select`." if settings.select else "."))
+        raise InputError(f"{table.origin} has no rows" + (" that meet all of `select`." if select else "."))
     return table if keep.all() else table.rows(keep)
 
 
