@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "check", "fit", "load", "pyro_model", "report", "resume", "simulate"]
+__all__ = ["InputError", "Result", "aggregate", "check", "fit", "load", "pyro_model", "report", "resume", "simulate"]
 
 if TYPE_CHECKING:
-    from bayes_epi.api import InputError, Result, check, fit, load, pyro_model, report, resume, simulate
+    from bayes_epi.api import InputError, Result, aggregate, check, fit, load, pyro_model, report, resume, simulate
 
 
 def __getattr__(name: str) -> Any:

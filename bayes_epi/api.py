@@ -1,7 +1,7 @@
 """The verbs, for Python. The shell's are thin wrappers around them."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -13,12 +13,14 @@ import torch
 from rich.console import Console
 
 from bayes_epi.config.load import Overrides, override, parse_overrides, read_config, validate
-from bayes_epi.config.settings import ModelSettings
+from bayes_epi.config.settings import ModelSettings, TableSettings
 from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.engine.block import State
 from bayes_epi.errors import InputError, listing
 from bayes_epi.job import RESUMABLE_KEYS, Job
 from bayes_epi.models import find_model
+from bayes_epi.monitors.aggregation import Aggregation, aggregate_sources
+from bayes_epi.monitors.settings import AggregateSettings
 from bayes_epi.outputs.run_folder import PROVENANCE_KEY, RunFolder
 from bayes_epi.outputs.terminal import format_accounts, new_console, show_notes
 from bayes_epi.result import Result
@@ -102,6 +104,51 @@ def simulate(model: str, overrides: Overrides = (), *, out: Location, seed: int 
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
     return folder / "config.yaml"
+
+
+def aggregate(
+    files: Location | pd.DataFrame | Iterable[Location | pd.DataFrame],
+    out: Location | None = None,
+    *,
+    overwrite: bool = False,
+    pollutant: str | int | None = None,
+    unit: str | None = None,
+    include_88502: bool = False,
+    exclude_events: bool = False,
+    min_complete: float = 75,
+    site: str | None = None,
+    monitor: str | None = None,
+    date: str | None = None,
+    value: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    encoding: str | None = None,
+    decimal: str = ".",
+    date_format: str | None = None,
+) -> Aggregation:
+    """Average monitors' daily readings into one series a county, and write them to the CSV file `out`, if given.
+
+    `files` are EPA AirData daily downloads, or plain tables whose columns `site`, `monitor`, `date` and `value` may
+    have other names. `pollutant` and `unit` choose one where the files hold several. `min_complete` is a percentage.
+    The options from `select` on are those of any table in a config.
+    """
+    given = [files] if isinstance(files, str | PathLike | pd.DataFrame) else files
+    options = {
+        "files": [Path(file) if isinstance(file, PathLike) else file for file in given],
+        "pollutant": pollutant,
+        "unit": unit,
+        "include_88502": include_88502,
+        "exclude_events": exclude_events,
+        "min_complete": min_complete,
+        "columns": {"site": site, "monitor": monitor, "date": date, "value": value},
+    }
+    settings = validate(AggregateSettings, options, "The options")
+    form = {"select": select or {}, "missing": missing, "encoding": encoding, "decimal": decimal}
+    sources = [
+        validate(TableSettings, form | {"path": file, "date_format": date_format}, "The options")
+        for file in settings.files
+    ]
+    return aggregate_sources(sources, settings, None if out is None else Path(out).expanduser(), overwrite)
 
 
 def load(folder: Location) -> Result:

@@ -1,5 +1,6 @@
 """The `bayes-epi` command. It imports torch only once a verb runs."""
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,6 +34,26 @@ def _stopping_politely() -> Iterator[None]:
     except Interrupted as stop:
         typer.echo(str(stop), err=True)
         raise typer.Exit(128 + stop.signal_number) from None
+
+
+@contextmanager
+def _naming_flags(context: typer.Context) -> Iterator[None]:
+    """Messages name options as Python and configs do. Here `date_format` becomes --date-format."""
+    try:
+        yield
+    except InputError as error:
+        option = re.compile(rf"`({'|'.join(context.params)})(?::( [^`]+))?`")
+        raise InputError(option.sub(lambda m: f"--{m[1].replace('_', '-')}{m[2] or ''}", str(error))) from None
+
+
+def _selection(pairs: list[str]) -> dict[str, list[str]]:
+    wanted: dict[str, list[str]] = {}
+    for pair in pairs:
+        column, equals, value = pair.partition("=")
+        if not equals or not column:
+            raise InputError(f"--select takes COLUMN=VALUE, not '{pair}'.")
+        wanted.setdefault(column, []).append(value)
+    return wanted
 
 
 def _show_version(wanted: bool) -> None:
@@ -82,6 +103,51 @@ def simulate(
     """Write example data, with a config that fits them."""
     config = bayes_epi.simulate(model, overrides or (), out=out, seed=seed)
     typer.echo(f"Wrote the data and their truth to {out}. Fit them with: bayes-epi fit {config}")
+
+
+@app.command()
+def aggregate(
+    context: typer.Context,
+    files: Annotated[list[Path], typer.Argument(help="EPA AirData daily files, or plain tables.", show_default=False)],
+    out: Annotated[Path, typer.Option(help="The CSV file to write.", show_default=False)],
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace --out if it exists.")] = False,
+    pollutant: Annotated[str | None, typer.Option(help="The one to keep, such as EPA's code 88101.")] = None,
+    unit: Annotated[str | None, typer.Option(help="The one to keep, where there are several.")] = None,
+    include_88502: Annotated[bool, typer.Option("--include-88502", help="Average 88502 with 88101.")] = False,
+    exclude_events: Annotated[bool, typer.Option("--exclude-events", help="Leave out exceptional events.")] = False,
+    min_complete: Annotated[float, typer.Option(help="The percentage of a day that must be measured.")] = 75,
+    site: Annotated[str | None, typer.Option(help="A plain table's column of areas, if not 'site'.")] = None,
+    monitor: Annotated[str | None, typer.Option(help="Its column of monitors, if not 'monitor'.")] = None,
+    date: Annotated[str | None, typer.Option(help="Its column of dates, if not 'date'.")] = None,
+    value: Annotated[str | None, typer.Option(help="Its column of concentrations, if not 'value'.")] = None,
+    select: Annotated[list[str] | None, typer.Option(help="Keep rows where COLUMN=VALUE. May be repeated.")] = None,
+    missing: Annotated[list[str] | None, typer.Option(help="A code for a missing value. May be repeated.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1252.")] = None,
+    decimal: Annotated[str, typer.Option(help="The decimal mark.")] = ".",
+    date_format: Annotated[str | None, typer.Option(help="How dates are written, such as %d/%m/%Y.")] = None,
+) -> None:
+    """Average monitors' readings into county series."""
+    with _naming_flags(context):
+        aggregation = bayes_epi.aggregate(
+            files,
+            out,
+            overwrite=overwrite,
+            pollutant=pollutant,
+            unit=unit,
+            include_88502=include_88502,
+            exclude_events=exclude_events,
+            min_complete=min_complete,
+            site=site,
+            monitor=monitor,
+            date=date,
+            value=value,
+            select=_selection(select or []),
+            missing=missing or (),
+            encoding=encoding,
+            decimal=decimal,
+            date_format=date_format,
+        )
+    typer.echo(f"{aggregation!r}\nWrote {out}.")
 
 
 @app.command()

@@ -12,7 +12,7 @@ def run(*arguments, **options):
     return subprocess.run([*MODULE, *map(str, arguments)], capture_output=True, text=True, **options)
 
 
-@pytest.mark.parametrize("verb", [[], ["fit"]])
+@pytest.mark.parametrize("verb", [[], ["fit"], ["aggregate"]])
 def test_help_needs_no_torch(verb):
     done = subprocess.run([sys.executable, "-X", "importtime", *MODULE[1:], *verb, "--help"], capture_output=True)
     assert done.returncode == 0 and b"typer" in done.stderr and b"torch" not in done.stderr
@@ -42,3 +42,14 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(tmp_path):
     done = run("fit", tmp_path / "a.yaml", "--out", tmp_path / "run")
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and not (tmp_path / "run").exists()
     assert "a.csv, column 'y', row 2: the count 1.5 is not a whole number" in done.stderr
+
+
+def test_aggregate_prints_its_account_and_names_flags_in_errors(tmp_path):
+    (tmp_path / "a.csv").write_text("town,monitor,date,value,kind\nx,a,09/01/2019,4.5,pm\nx,a,10/01/2019,-1,pm\n")
+    command = ["aggregate", "a.csv", "--out", "out.csv", "--site", "town", "--missing", "-1", "--select", "kind=pm"]
+    refused = run(*command, cwd=tmp_path)
+    assert refused.returncode == 2 and "set --date-format, such as" in refused.stderr
+    printed = run(*command, "--date-format", "%d/%m/%Y", cwd=tmp_path).stdout
+    assert "-1  no value" in printed and "Wrote out.csv" in printed
+    assert (tmp_path / "out.csv").read_text() == "site,date,exposure,monitors\nx,2019-01-09,4.5,1\n"
+    assert "replace it with --overwrite" in run(*command, cwd=tmp_path).stderr

@@ -1,0 +1,106 @@
+"""Aggregation from end to end: read the files, apply the rules, average, and give an account."""
+
+import gzip
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_epi.config.settings import TableSettings
+from bayes_epi.data.table import apply_selection, load_table
+from bayes_epi.engine.files import write_atomically
+from bayes_epi.errors import InputError, Note, counted
+from bayes_epi.monitors.averaging import county_series
+from bayes_epi.monitors.layouts import read_readings
+from bayes_epi.monitors.readings import Readings, stack
+from bayes_epi.monitors.rules import sift
+from bayes_epi.monitors.settings import AggregateSettings
+
+
+@dataclass(frozen=True, repr=False)
+class Aggregation:
+    """What `aggregate` made, and what became of every row."""
+
+    table: pd.DataFrame
+    """`site`, `date`, `exposure` and `monitors`, with a row for each day that has a reading."""
+    removed: pd.DataFrame
+    """By rule, in the order applied: its `description`, the `rows` it removed and the `monitor_days` thereby lost."""
+    rows_read: int
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def monitor_days(self) -> int:
+        """How many were averaged. With the rows removed, they make up the rows read."""
+        return int(self.table["monitors"].sum())
+
+    def __repr__(self) -> str:
+        made = f"{counted(len(self.table), 'day')} at {counted(self.table['site'].nunique(), 'site')}"
+        period = f"{self.table['date'].min():%Y-%m-%d} to {self.table['date'].max():%Y-%m-%d}"
+        warned = [f"Warning: {text}" for text in self.warnings]
+        return "\n".join([*self._ledger(), f"These make {made}, from {period}.", *warned, *self.notes])
+
+    def _ledger(self) -> list[str]:
+        lines = [
+            (self.rows_read, self.monitor_days + self.removed["monitor_days"].sum(), "read"),
+            *((-rule.rows, -rule.monitor_days, rule.description) for rule in self.removed.itertuples()),
+            (self.monitor_days, self.monitor_days, "kept"),
+        ]
+        return [f"{'rows':>11}{'monitor-days':>14}", *(f"{rows:>11,}{days:>14,}  {text}" for rows, days, text in lines)]
+
+
+def aggregate_sources(
+    sources: Sequence[TableSettings], settings: AggregateSettings, out: Path | None, overwrite: bool
+) -> Aggregation:
+    _check_paths([source.path for source in sources if isinstance(source.path, Path)], out, overwrite)
+    origins = [_origin(source, number, len(sources)) for number, source in enumerate(sources, 1)]
+    files = [_read(source, origin, settings) for source, origin in zip(sources, origins, strict=True)]
+    notes, rows = [note for file in files for note in file.notes], stack([file.rows for file in files])
+    sieve = sift(rows, origins, settings)
+    table, averaging_notes = county_series(sieve.rows)
+    if out is not None:
+        _write(table, out)
+    notes += sieve.notes + averaging_notes
+    removed = pd.DataFrame(sieve.removed, columns=["rule", "description", "rows", "monitor_days"]).set_index("rule")
+    plain, warned = ([note.text for note in notes if note.warning == kind] for kind in (False, True))
+    return Aggregation(table, removed, len(rows), plain, warned)
+
+
+def _check_paths(inputs: list[Path], out: Path | None, overwrite: bool) -> None:
+    for path in inputs:
+        if not path.exists() or path.is_dir():
+            raise InputError(f"Cannot read {path}: {'it is a folder' if path.is_dir() else 'there is no such file'}.")
+    if out is None or not out.exists():
+        return
+    if out.is_dir() or any(out.samefile(path) for path in inputs):
+        raise InputError(f"{out} is {'a folder' if out.is_dir() else 'one of the inputs'}. Choose another `out`.")
+    if not overwrite:
+        raise InputError(f"{out} already exists. Choose another `out`, or replace it with `overwrite`.")
+
+
+def _origin(source: TableSettings, number: int, sources: int) -> str:
+    if isinstance(source.path, Path):
+        return str(source.path)
+    return "The DataFrame" if sources == 1 else f"DataFrame {number}"
+
+
+def _read(source: TableSettings, origin: str, settings: AggregateSettings) -> Readings:
+    """Rows are selected here, and not on loading, so that those left out are counted."""
+    whole = load_table(source.model_copy(update={"select": {}}), origin)
+    table = apply_selection(whole, source.select)
+    readings = read_readings(table, settings.columns)
+    if left_out := len(whole) - len(table):
+        readings.notes.append(
+            Note(f"{origin}: {counted(left_out, 'row')} did not meet the selection, and went unread.")
+        )
+    return readings
+
+
+def _write(table: pd.DataFrame, out: Path) -> None:
+    content = table.to_csv(index=False, lineterminator="\n", date_format="%Y-%m-%d").encode()
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(out, gzip.compress(content, mtime=0) if out.suffix == ".gz" else content)
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Choose another `out`.") from None

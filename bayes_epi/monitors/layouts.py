@@ -1,0 +1,84 @@
+"""Telling which layout a table has, reading plain ones, and refusing those that hold no daily concentrations."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_epi.data.table import Table
+from bayes_epi.errors import InputError
+from bayes_epi.monitors.epa import epa_layout, read_bulk, read_web
+from bayes_epi.monitors.readings import Layout, Readings, column_like, rows_of, squeezed, translated, unit_name
+
+_AQI = r"\w*(aqi|airqualityindex)\w*"
+_AQI_FAULT = (
+    "holds Air Quality Index values, not concentrations. The index is not proportional to concentration, and its "
+    "scale has changed over the years. Give concentrations, such as EPA's daily_88101_YEAR.zip for PM2.5"
+)
+
+
+def read_readings(table: Table, columns: Mapping[str, str | None]) -> Readings:
+    """`columns` holds the names that the user gave. Naming the monitors' column makes any table a plain one."""
+    layout = None if columns["monitor"] else epa_layout(table)
+    _refuse_index(table, layout, columns["value"])
+    if layout is None:
+        _refuse_hours(table)
+        return _read_plain(table, {role: _plain_column(table, role, name) for role, name in columns.items()})
+    if named := [role for role, name in columns.items() if name]:
+        raise InputError(
+            f"{table.origin} is an EPA file, whose columns are known. Leave out `{named[0]}`, "
+            "or read it as a plain table by naming `monitor` too."
+        )
+    return read_bulk(table) if layout == Layout.BULK else read_web(table)
+
+
+def _read_plain(table: Table, names: dict[str, str]) -> Readings:
+    if len(set(names.values())) < len(names) - (names["site"] == names["monitor"]):
+        raise InputError(f"{table.origin}: `date` and `value` each need a column of their own.")
+    unit, pollutant = column_like(table, "units?(ofmeasure)?"), column_like(table, "pollutant|parameter(code)?")
+    if unit:
+        is_index = translated(table.text(unit), _names_index).astype(bool)
+        table.require(unit, ~is_index, f"the unit '{{}}' says that the row {_AQI_FAULT}")
+    rows = rows_of(
+        table,
+        Layout.PLAIN,
+        site=table.labels(names["site"]),
+        monitor=table.labels(names["monitor"]),
+        date=table.dates(names["date"]),
+        value=(values := table.numbers(names["value"])),
+        unit=translated(_stated(table, unit, values), unit_name),
+        pollutant=_stated(table, pollutant, values),
+    )
+    return Readings(rows)
+
+
+def _plain_column(table: Table, role: str, name: str | None) -> str:
+    try:
+        return table.find(name or role)
+    except InputError as error:
+        remedy = "" if name else f" It is not one of EPA's daily files, so name the column with `{role}`."
+        raise InputError(f"{error}{remedy}") from None
+
+
+def _stated(table: Table, column: str | None, values: np.ndarray) -> np.ndarray:
+    if column is None:
+        return np.full(len(table), "", object)
+    text = table.text(column)
+    table.require(column, (text != "") | np.isnan(values), "the cell is empty. Fill it in, or remove the row")
+    return text
+
+
+def _names_index(text: str) -> bool:
+    return bool(re.fullmatch(_AQI, squeezed(text)))
+
+
+def _refuse_index(table: Table, layout: Layout | None, value: str | None) -> None:
+    if value is None and layout is None and not column_like(table, r"value|samplemeasurement|\w*concentration\w*"):
+        value = column_like(table, _AQI)
+    if value and _names_index(value):
+        raise InputError(f"{table.origin}, column '{table.find(value)}': it {_AQI_FAULT}.")
+
+
+def _refuse_hours(table: Table) -> None:
+    if column_like(table, "sitenum") and column_like(table, "timelocal"):
+        raise InputError(f"{table.origin} holds EPA's readings by the hour. Download the daily summary file instead.")

@@ -1,0 +1,22 @@
+"""The options of `aggregate`."""
+
+from pydantic import Field
+
+from bayes_epi.config.settings import Number, Section, Source
+
+
+class AggregateSettings(Section):
+    files: list[Source] = Field(min_length=1)
+    """EPA AirData daily downloads, or plain tables of monitors."""
+    pollutant: str | None
+    """The one to keep, where the files hold several. For EPA's files, a parameter code."""
+    unit: str | None
+    """The one to keep, where the files hold several."""
+    include_88502: bool
+    """Average PM2.5 from instruments without regulatory approval with that under 88101."""
+    exclude_events: bool
+    """Leave out what was measured during exceptional events."""
+    min_complete: Number = Field(ge=0, le=100)
+    """The percentage of a day's scheduled observations that must have been made."""
+    columns: dict[str, str | None]
+    """A plain table's names for `site`, `monitor`, `date` and `value`, where it has others."""
