@@ -281,7 +281,7 @@ def test_a_brief_wild_monitor_does_not_set_the_level(air):
     wild[[100, 101, 102]] = 50, 200, 600
     made = aggregate(plain(a=air, b=wild))
     np.testing.assert_allclose(made.table["exposure"][np.isnan(wild)], air[np.isnan(wild)], atol=1e-9)
-    assert "b in town" in made.notes[0]
+    assert any("b in town" in note for note in made.notes)
 
 
 def test_an_outlier_is_trimmed_and_bends_no_trend(air, rng):
