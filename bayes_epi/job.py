@@ -67,7 +67,10 @@ class Job:
     def _write_results(self, folder: RunFolder, run: Run, checkpoint: Checkpoint) -> Result:
         write_posterior(folder.posterior, run.draws, checkpoint.segments(), self.analysis.constants)
         notes = self.analysis.model.review(run) + self.analysis.notes
-        folder.write_facts(run_facts(run, notes) | {"tables": list(self.analysis.tables)})
+        tables = self.analysis.model.final_tables(run)
+        for name, table in tables.items():
+            folder.write_table(name, table)
+        folder.write_facts(run_facts(run, notes) | {"tables": [*self.analysis.tables, *tables]})
         result = Result(folder, summarise(run))
         result._rebuild()
         folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished

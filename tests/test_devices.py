@@ -7,19 +7,24 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from bayes_epi.engine.chains import Chains
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.toolkit import sample
-from tests.support.examples import lag_config, multicentre_config, pooling_config
+from tests.support.examples import lag_config, multicentre_config, pooling_config, sparse_config
 from tests.support.proofs import analyse
 
 CONFIGS = {
     "lag_full": lambda: lag_config(),
     "lag_normal_spline": lambda: lag_config({"likelihood": "normal", "lags.basis": "spline", "lags.df": 2}),
     "lag_hamiltonian": lambda: lag_config({"prior.kind": "inverse_wishart", "lags.max": 3}),
+    "expected": lambda: sparse_config(),
+    "joint": lambda: sparse_config({"impute": {"method": "joint", "order": 2}}),
     "pooling": lambda: pooling_config({"covariates": "x"}, sites=8, pooled=(0, 0)),
     "pooling_spatial": lambda: pooling_config(sites=8, spatial_range=100),
     "everson_morris": lambda: pooling_config({"prior.kind": "uniform", "sampler.method": "everson_morris"}, sites=8),
     "multicentre": lambda: multicentre_config({"error_multiplier": [0, 1]}),
 }
-SOLVERS = {"lag_profile": lambda: lag_config({"likelihood": "profile"})}
+SOLVERS = {
+    "lag_profile": lambda: lag_config({"likelihood": "profile"}),
+    "joint_profile": lambda: sparse_config({"impute": {"method": "joint"}, "likelihood": "profile"}),
+}
 
 
 class HostReads(TorchDispatchMode):

@@ -4,6 +4,7 @@ import torch
 from scipy import stats
 
 from bayes_epi.ops import random
+from bayes_epi.ops.banded import BandedCholesky
 from bayes_epi.ops.glm import fit_poisson
 from bayes_epi.ops.linalg import cholesky, independent_columns, lower_root
 from bayes_epi.ops.transforms import exponential_score
@@ -92,3 +93,23 @@ def test_pooling_has_the_dense_value_and_gradient(effects, generator):
     torch.testing.assert_close(
         *(torch.autograd.grad(value.square().sum(), factor)[0] for value in (ours, dense + (ours - dense).detach()))
     )
+
+
+@pytest.mark.parametrize(("size", "blocks"), [(1, 1), (1, 6), (2, 2), (3, 7), (4, 16), (4, 21)])
+def test_the_banded_factor_equals_the_dense_one(size, blocks, generator):
+    length = size * blocks
+    root = random.normal((2, length, length), generator).tril().triu(-size) / 2 + 3 * torch.eye(length)
+    dense, vector = root @ root.mT, random.normal((2, length), generator)
+    grid = dense.view(2, blocks, size, blocks, size)
+    factor = BandedCholesky(grid.diagonal(0, 1, 3), torch.nn.functional.pad(grid.diagonal(1, 1, 3), (0, 1)))
+    whitened = factor.whiten(vector.view(2, blocks, size).mT)
+    torch.testing.assert_close(factor.unwhiten(whitened).mT.flatten(1), torch.linalg.solve(dense, vector))
+    torch.testing.assert_close(whitened.square().sum((1, 2)), (vector * torch.linalg.solve(dense, vector)).sum(1))
+    torch.testing.assert_close(2 * factor.log_det.sum(-1), dense.logdet())
+    torch.testing.assert_close(factor.variances().mT.flatten(1), dense.inverse().diagonal(0, 1, 2))
+
+
+@pytest.mark.parametrize("limit", [-45, -37.5, -8, 0, 3, 40])
+def test_truncated_normal_draws_are_exact_far_into_the_tail(limit, generator):
+    draws = random.normal_below(torch.full((20_000,), limit, dtype=torch.float64), generator)
+    assert stats.kstest(np.exp(stats.norm.logcdf(draws) - stats.norm.logcdf(limit)), "uniform").pvalue > 1e-4

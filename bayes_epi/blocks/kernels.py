@@ -29,6 +29,7 @@ class Kernel(ABC):
     acceptance_goal: float
     first_step: float
     largest_step: float
+    is_cheap = False
 
     def __init__(self, key: str) -> None:
         self.key = key
@@ -75,6 +76,7 @@ class StudentKernel(Kernel):
     """
 
     acceptance_goal, first_step, largest_step = 0.3, 1.0, 1.0
+    is_cheap = True
     df, wide_share, widening = 7, 0.12, 2.5
 
     def propose(self, state: State, density: Density, generator: Generator) -> tuple[State, Tensor]:

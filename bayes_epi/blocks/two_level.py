@@ -4,7 +4,7 @@ The hyperparameters move with every effect integrated out, so nothing sticks whe
 are then a linear map of standard normal noise, and the state keeps that noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import torch
@@ -29,11 +29,19 @@ class TwoLevelNormal:
     national_prior: FactorPrior
     proper: bool
     """Whether v is standard normal. If it is flat, the national factor only sets its units."""
+    rounds: int = field(default=1, kw_only=True)
+    """Moves of the hyperparameters in a sweep, where they are cheap. More pay when the rest of the sweep is dear."""
 
     @cached_property
     def kernels(self) -> list[Kernel]:
         priors = {"national_prior": self.national_prior, "site_prior": self.site_prior}
         return [kernel_for(key, prior.size) for key, prior in priors.items() if prior.size]
+
+    @cached_property
+    def _order(self) -> list[Kernel]:
+        """A palindrome, which keeps the whole move reversible."""
+        there_and_back = self.kernels + self.kernels[-2::-1]
+        return [kernel for kernel in there_and_back for _ in range(self.rounds if kernel.is_cheap else 1)]
 
     def start(self, chains: int, generator: Generator) -> State:
         replicates, _, sites, effects = self.evidence.value.shape
@@ -61,10 +69,9 @@ class TwoLevelNormal:
         return {"national_prior": position, "log_density": log_density}
 
     def move_hyperparameters(self, state: State, generator: Generator) -> Step:
-        """The kernels run as a palindrome, which keeps the whole move reversible."""
         densities = {"site_prior": self.at_site_prior, "national_prior": self.at_national_prior}
         step = Step({})
-        for kernel in self.kernels + self.kernels[-2::-1]:
+        for kernel in self._order:
             current = state | step.values
             step = step.then(kernel.move(current, partial(densities[kernel.key], current), generator))
         return step
@@ -90,6 +97,24 @@ class TwoLevelNormal:
             "site_scaled_mean": conditional.scaled_mean,
         }
         return values | self.place_sites(state | values, state["site_noise"])
+
+    def with_same_noise(self, state: State) -> State:
+        """All that depends on the evidence, for a state that was made under other evidence."""
+        values = self.at_site_prior(state, state["site_prior"])
+        return values | self.place_all(state | values)
+
+    def with_same_effects(self, state: State) -> State:
+        """The same, but the effects stay and the noise changes."""
+        values = self.at_site_prior(state, state["site_prior"])
+        national = self._national_conditional(values, self.national_prior.factor(state["national_prior"]))
+        sites = self._site_conditional(state, state["site_mean"], state["site_factor"])
+        values["national_noise"] = national.noise_of(state["national_raw"].flatten(-2))
+        values |= {"site_root": sites.root, "site_scaled_mean": sites.scaled_mean}
+        return values | {"site_noise": sites.noise_of(state["site_raw"]), "site_effects": state["site_effects"]}
+
+    def site_sum(self, values: Tensor) -> Tensor:
+        """Over the sites that inform the hyperparameters."""
+        return values.sum(-1)
 
     def place_sites(self, state: State, noise: Tensor) -> State:
         raw = Normal(state["site_root"], state["site_scaled_mean"]).at(noise)

@@ -73,12 +73,12 @@ def _autoregressive_spectrum(draws: Tensor) -> Tensor:
     orders = torch.arange(partials.shape[-1], device=draws.device)
     best = (length * variances.log() + 2 * orders).argmin(-1, keepdim=True)
     spectra = variances * length / (length - orders - 1).to(draws) / (1 - partials).cumprod(-1).square()
-    return spectra.gather(-1, best)[..., 0].where(covariance[..., 0] > 0, 0)
+    return spectra.gather(-1, best)[..., 0].where(draws.amax(-1) > draws.amin(-1), 0)
 
 
 def _stationarity_p_value(draws: Tensor, spectrum: Tensor) -> Tensor:
     bridge = (draws - draws.mean(-1, keepdim=True)).cumsum(-1)
-    statistic = bridge.square().mean(-1) / draws.shape[-1] / spectrum
+    statistic = bridge.square().mean(-1) / draws.shape[-1] / spectrum.where(spectrum > 0, torch.nan)
     return draws.new_tensor(_cramer_von_mises_tail(statistic.clamp(max=LARGEST_STATISTIC).cpu().numpy()))
 
 

@@ -43,3 +43,12 @@ class Block(ABC):
     def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
         """New tuning values. Called in warm-up only."""
         return {}
+
+
+def under(prefix: str, values: State) -> State:
+    """With `within`, lets two samplers of one kind keep their values in one state."""
+    return {prefix + name: value for name, value in values.items()}
+
+
+def within(prefix: str, values: State) -> State:
+    return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}

@@ -34,6 +34,10 @@ class Model(Target):
         """What the user must hear of a finished run, beyond its convergence."""
         return []
 
+    def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
+        """Tables from a finished run's state, such as the running moments of a large latent array."""
+        return {}
+
     def joint_start(self, generator: Generator) -> State:
         return {name: value[0, 0] for name, value in self.joint_values(self.initial_state(1, generator)).items()}
 

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def raise_order(coefficients: Tensor, partial: Tensor) -> Tensor:
@@ -17,3 +18,37 @@ def partial_autocorrelations(autocovariance: Tensor) -> Tensor:
         coefficients, variance = raise_order(coefficients, partial), variance * (1 - partial.square())
         partials.append(partial)
     return torch.stack(partials, -1)
+
+
+def autocorrelations(partials: Tensor, lags: int) -> Tensor:
+    """The reverse: from the partial autocorrelations, the autocorrelations at lags 0 to `lags`."""
+    coefficients, backward = partials[..., :0], torch.ones_like(partials[..., :1])
+    for lag in range(lags):
+        if lag < partials.shape[-1]:
+            coefficients = raise_order(coefficients, partials[..., lag])
+        backward = torch.cat([(coefficients * backward[..., : coefficients.shape[-1]]).sum(-1, True), backward], -1)
+    return backward.flip(-1)
+
+
+def whitening_filters(partials: Tensor) -> Tensor:
+    """`[..., age, lag]`: the weights that turn a stationary series with unit variance into standard normal noise.
+
+    A day's age is the number of days before it, up to the order. Lags beyond the age have no weight.
+    """
+    order = partials.shape[-1]
+    filters = partials.new_zeros(*partials.shape[:-1], order + 1, order + 1)
+    filters[..., 0] = 1
+    coefficients = partials[..., :0]
+    for age in range(1, order + 1):
+        coefficients = raise_order(coefficients, partials[..., age - 1])
+        filters[..., age, 1 : age + 1] = -coefficients
+    return filters * pad((1 - partials.square()).cumprod(-1), (1, 0), value=1).rsqrt()[..., None]
+
+
+def precision_band(filters: Tensor) -> Tensor:
+    """`[..., age, remaining, offset]`: Q[t, t + offset], by the days before and after t, each up to the order."""
+    size = filters.shape[-1]
+    steps = torch.arange(size, device=filters.device)
+    ages, later, offset = (steps[:, None] + steps).clamp(max=size - 1)[..., None], steps[:, None], steps
+    products = filters[..., ages, later] * filters[..., ages, (later - offset).clamp(min=0)] * (later >= offset)
+    return products.cumsum(-2)

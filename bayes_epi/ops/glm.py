@@ -4,6 +4,7 @@ Designs are `[..., day, column]`. Days that pad a short series have a row of zer
 columns that are padding or aliased are all zero.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -18,6 +19,8 @@ NEWTON_TOLERANCE = 1e-10
 SAFE_RISE = 1.5
 # Relative to the baseline. It keeps the information positive definite while a fitted mean runs to zero.
 LEAST_WEIGHT = 1e-13
+STALE_DRIFT = 0.2
+CHUNK_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -35,19 +38,35 @@ def fit_poisson(
     coefficients = counts.new_zeros(*counts.shape[:-1], design.shape[-1]) if start is None else start
     predictor = matvec(design, coefficients)
     workspace = design.new_empty(*counts.shape, design.shape[-1])
+    root, drift = workspace, math.inf
     for steps_left in reversed(range(NEWTON_STEPS)):
         mean = baseline * predictor.exp()
-        root = _information_root(design, mean.maximum(baseline * LEAST_WEIGHT), workspace)
-        scaled_score = whiten(root, matvec(design.mT, counts - mean))
+        score = matvec(design.mT, counts - mean)
+        # The information is the dear part, so it is kept while the means have hardly moved, and made anew at the end.
+        if drift > STALE_DRIFT or not steps_left or (squared_norm(whiten(root, score)) <= tolerance).all():
+            root, drift = _information_root(design, mean.maximum(baseline * LEAST_WEIGHT), workspace), 0.0
+        scaled_score = whiten(root, score)
         decrement = squared_norm(scaled_score)
         moving = decrement > tolerance
-        if not steps_left or not moving.any():
+        if not steps_left or not (moving.any() or drift):
             break
-        step = unwhiten(root, scaled_score)
+        step = unwhiten(root, scaled_score).nan_to_num(0.0)
         change = matvec(design, step)
         size = _safe_step_size(predictor, change) * moving[..., None]
-        coefficients, predictor = coefficients + size * step, predictor + size * change
+        change *= size
+        coefficients, predictor = coefficients + size * step, predictor + change
+        drift += float(change.abs().max()) if moving.any() else math.inf
     return PoissonFit(coefficients, mean, root, decrement <= tolerance)
+
+
+def fit_some(design: Tensor, counts: Tensor, baseline: Tensor, wanted: Tensor) -> Tensor:
+    """The coefficients of the `wanted` fits in a batch, and zeros for the rest. NaN where a fit does not converge."""
+    coefficients = baseline.new_zeros(*wanted.shape, design.shape[-1])
+    for chunk in wanted.nonzero().split(max(CHUNK_VALUES // design.shape[-2:].numel(), 1)):
+        at = chunk.unbind(-1)
+        fit = fit_poisson(design.expand(*wanted.shape, -1, -1)[at], counts.expand_as(baseline)[at], baseline[at])
+        coefficients[at] = fit.coefficients.where(fit.converged[..., None], torch.nan)
+    return coefficients
 
 
 def pearson_dispersion(counts: Tensor, mean: Tensor, residual_df: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """Random draws from an explicit generator, which `torch.distributions` does not take."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
+from torch.special import log_ndtr, ndtri
 
 
 def normal(shape: Sequence[int], generator: Generator) -> Tensor:
@@ -40,3 +42,14 @@ def resample(log_weight: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
     shares = log_weight.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(-1)
     below = shares.cumsum(-1)
     return (below[..., :-1] < below[..., -1:] * (1 - uniform((*shares.shape[:-1], 1), generator))).sum(-1), shares
+
+
+def normal_below(limit: Tensor, generator: Generator) -> Tensor:
+    """Standard normal draws truncated above at `limit`. Working with log probabilities keeps far tails exact."""
+    log_probability = log_ndtr(limit) + (1 - uniform(limit.shape, generator)).log()
+    value = ndtri(log_probability.exp()).where(log_probability > -700, -(-2 * log_probability).sqrt())
+    for _ in range(3):  # Newton's steps
+        here = log_ndtr(value)
+        step = (here - log_probability) * (here + value.square() / 2).exp() * math.sqrt(2 * math.pi)
+        value = value - step.where(value < 0, 0)
+    return value.minimum(limit)

@@ -126,7 +126,7 @@ def _densities(findings: Findings) -> Figure:
         draws = _one_row(findings, "posterior", name).flatten().numpy()
         axes.stairs(np.histogram(draws, points[::4])[0] / len(draws) / (points[4] - points[0]), points[::4], fill=True)
         axes.patches[0].set_alpha(0.2)
-        density = mixture_density(*_one_row(findings, "conditional", name), torch.from_numpy(points))
-        axes.plot(points, density.numpy(), color=BLUE)
+        mean, sd = _one_row(findings, "conditional", name)
+        axes.plot(points, mixture_density(mean, sd, torch.from_numpy(points)).numpy(), color=BLUE)
         axes.set_yticks([])
     return figure

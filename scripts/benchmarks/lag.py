@@ -37,7 +37,7 @@ def _series(bench: Bench) -> SiteSeries:
     settings = _settings(_config(bench), SETTINGS)
     sites = read_sites(load_table(settings.data), settings)
     usable = [site.complete_days(settings.lags)[0] for site in sites]
-    return stack_sites(sites, usable, settings.lags, np.eye(14), torch.device("cpu"))
+    return stack_sites(sites, usable, settings, torch.device("cpu"))
 
 
 @cache

@@ -55,8 +55,9 @@ def rebuilt(model, state):
 
 @pytest.mark.parametrize("likelihood", ["full", "profile", "normal"])
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_the_blocks_target_is_the_joint(variant, likelihood, generator):
+def test_the_blocks_target_is_the_joint(variant, likelihood, generator, monkeypatch):
     """The blocks sample p̃(h) N(z) exp(remainder). Every value that they cache comes from real sweeps."""
+    monkeypatch.setattr(FullLikelihood, "day_precision", torch.float64)
     overrides = {"confounders": "temp", "likelihood": likelihood} | VARIANTS[variant]
     model = analyse(lag_config(overrides, sites=6, days=60, events=3)).model
     noises = ["national_noise", "site_noise"] + ["nuisance_noise"] * (likelihood == "full")
@@ -100,9 +101,9 @@ def calibration_study(draw_prior, likelihood, replicates=slice(None)):
     prior, national_covariance, site_covariance, truth = draw_prior(rng)
     national = rng.normal(size=(REPLICATES, 1, LAGS)) @ np.linalg.cholesky(national_covariance).mT
     curves = national + rng.normal(size=(REPLICATES, SITES, LAGS)) @ np.linalg.cholesky(site_covariance).mT
-    exposure = rng.exponential(size=(SITES, DAYS, LAGS))
+    exposure = 2 * rng.exponential(size=(SITES, DAYS, LAGS))
     risk = np.exp(np.einsum("stl,rsl->rst", exposure, curves)).reshape(REPLICATES, SITES, 2, -1)
-    counts = torch.tensor(rng.multinomial(8, risk / risk.sum(-1, keepdims=True)).reshape(-1, 1, SITES, DAYS)).double()
+    counts = torch.tensor(rng.multinomial(3, risk / risk.sum(-1, keepdims=True)).reshape(-1, 1, SITES, DAYS)).double()
     strata = np.broadcast_to(np.eye(2).repeat(DAYS // 2, 0), (SITES, DAYS, 2))
     columns = torch.tensor(np.concatenate([strata, exposure], -1))[None, None]
     fits = fit_sites(SiteSeries(columns, counts[replicates], torch.ones_like(counts[:1]), LAGS))
@@ -118,10 +119,22 @@ def calibration_study(draw_prior, likelihood, replicates=slice(None)):
     return model, {name: torch.tensor(value[replicates]) for name, value in truth.items()}
 
 
+def skewness_statistic(fits, curves):
+    """The likelihood's cubic term. The parameters' own ranks hardly notice whether it is respected."""
+    mean = fits.baseline * torch.einsum("...tk,...k->...t", fits.design, fits.coefficients).exp()
+    change = torch.einsum(
+        "rstl,rslcd->rstcd", fits.design[:, 0, ..., -LAGS:], curves - fits.estimate[:, 0, ..., None, None]
+    )
+    return (mean[:, 0, ..., None, None] * change**3).sum((1, 2))
+
+
 def calibrate(draw_prior, likelihood):
     model, truth = calibration_study(draw_prior, likelihood)
-    assert len(truth["cumulative"]) > 0.95 * REPLICATES
-    return calibration_p_value(sample(model, chains=2, warmup=120, draws=4, thin=20, device="cpu"), truth)
+    assert len(truth["cumulative"]) > 0.9 * REPLICATES
+    run = sample(model, chains=2, warmup=120, draws=4, thin=20, device="cpu")
+    curves = run.draws["site_lag_effect"]
+    truth["fit"] = skewness_statistic(model.fits, truth["site_lag_effect"][..., None, None])[..., 0, 0]
+    return calibration_p_value(run, truth, fit=skewness_statistic(model.fits, curves))
 
 
 @pytest.mark.parametrize(
@@ -163,7 +176,8 @@ def test_the_closed_form_factor_gives_omega(taper, smoothing):
 
 
 @pytest.mark.parametrize("likelihood", ["full", "profile"])
-def test_a_batch_equals_its_members_one_at_a_time(likelihood, generator):
+def test_a_batch_equals_its_members_one_at_a_time(likelihood, generator, monkeypatch):
+    monkeypatch.setattr(FullLikelihood, "day_precision", torch.float64)
     batch, _ = calibration_study(draw_tapered, likelihood, slice(4))
     state = Chains.start(batch.blocks, batch.initial_state(3, generator)).state
     for replicate, chain in [(0, 0), (3, 2)]:
@@ -172,6 +186,16 @@ def test_a_batch_equals_its_members_one_at_a_time(likelihood, generator):
         again = Chains.start(alone.blocks, rebuilt(alone, member)).state
         for key in ("log_density", "national", "site_effects", "remainder"):
             torch.testing.assert_close(again[key], member[key])
+
+
+@pytest.mark.parametrize("events", [0.3, 8, 5000])
+def test_float32_is_enough_for_the_days(events, generator, monkeypatch):
+    config = lag_config({"confounders": "weekday + trend(7) + ns(temp, 6)", "lags.max": 13}, days=5000, events=events)
+    model = analyse(config).model
+    state = Chains.start(model.blocks, model.initial_state(20, generator)).state
+    monkeypatch.setattr(FullLikelihood, "day_precision", torch.float64)
+    exact = analyse(config).model.likelihood.remainder(state["site_effects"], state["nuisance_noise"])
+    assert 0 < (state["remainder"] - exact).abs().max() < 1e-4
 
 
 def test_a_tapered_spline_is_the_papers_penalised_spline():

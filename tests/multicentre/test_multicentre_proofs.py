@@ -23,7 +23,7 @@ from bayes_epi.models.multicentre.model import MulticentreModel
 from bayes_epi.models.multicentre.packs import Packs
 from bayes_epi.models.multicentre.people import People
 from bayes_epi.models.multicentre.settings import Gamma, MulticentreSettings
-from bayes_epi.ops.linalg import log_det, matmul, matvec, squared_norm
+from bayes_epi.ops.linalg import matmul, matvec
 from bayes_epi.toolkit import sample, summarise
 from tests.support.examples import example, multicentre_config
 from tests.support.proofs import (
@@ -33,6 +33,7 @@ from tests.support.proofs import (
     assert_same_posterior,
     calibration_p_value,
     joint_log_density,
+    normal_log_density,
 )
 
 VARIANTS = {
@@ -62,10 +63,6 @@ def assert_moves_with_the_joint(model, state, other, keys, log_density, joint=jo
     change = joint(model, moved) - joint(model, state)
     assert abs(change) > 1e-4
     assert float(log_density(moved) - log_density(state)) == pytest.approx(change, abs=1e-8)
-
-
-def normal_log_density(normal, value):
-    return (log_det(normal.root) - squared_norm(normal.noise_of(value)) / 2).sum()
 
 
 def sites_given_the_rest(model, state):
@@ -258,9 +255,11 @@ def test_far_starts_are_forgotten_in_the_default_warm_up(effect, generator):
     model = analyse(config).model
     start = model.exposures.exposure(model.initial_state(4, generator)["exposure_noise"])
     np.testing.assert_allclose(start.sum((0, 2, 3)) / model.packs.exposure.sum(), [1, 0.2, 5, 25])
-    run = sample(model, draws=1000, device="cpu")
-    row = summarise(run).loc["effect"]
-    assert row["r_hat"] < 1.05 and abs(row["mean"] - truth["effect"]) < 3.5 * row["sd"]
+    draws = sample(model, draws=500, device="cpu").draws["effect"][0]
+    limit = (
+        stats.norm.isf(FAMILY_ERROR / 16) * draws.std(1).mean()
+    )  # within chains, so that a stuck one cannot widen it
+    assert ((draws[:, :50].mean(1) - draws.mean()).abs() < limit).all() and abs(draws.mean() - truth["effect"]) < limit
 
 
 def test_rao_blackwell_agrees_with_the_draws_and_lowers_their_error():

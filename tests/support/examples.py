@@ -19,6 +19,14 @@ def lag_config(overrides=None, **scenario):
     return example("distributed_lag", {"confounders": "weekday + temp"} | (overrides or {}), **scenario)[0]
 
 
+def sparse_config(overrides=None, **scenario):
+    """Two of three sites measure one day in three. The first has a long gap, a short one, and two negative readings."""
+    config = lag_config(overrides, **({"sparse_sites": 2, "days": 120} | scenario))
+    table = config["data"]["path"]
+    table.loc[[*range(10, 26), 30, 31], "pm"], table.loc[[33, 34], "pm"] = np.nan, [-1, 0]
+    return config
+
+
 def pooling_config(overrides=None, **scenario):
     return example("pooling", overrides, **scenario)[0]
 

@@ -9,6 +9,7 @@ from bayes_epi.api import _settings
 from bayes_epi.blocks.nuts import NutsTarget
 from bayes_epi.diagnostics.convergence import mcse_mean
 from bayes_epi.job import Job
+from bayes_epi.ops.linalg import log_det, squared_norm
 from bayes_epi.toolkit import sample
 
 # A right sampler fails a whole family of checks about once in a thousand seeds.
@@ -28,30 +29,39 @@ def joint_log_density(model, state):
     return float(trace.log_prob_sum())
 
 
-def joint_in_coordinates(model, state, keys, rebuild):
-    """The Pyro joint as a density on `state[keys]`, with the Jacobian from autograd.
-
-    `rebuild` makes a whole state from new values of those keys.
-    """
+def log_jacobian(values_of, state, keys):
+    """Of the map from `state[keys]` to the values that `values_of` makes of a state, by autograd."""
     sizes = [state[key].numel() for key in keys]
 
     def values_at(vector):
         parts = {key: part.reshape(state[key].shape) for key, part in zip(keys, vector.split(sizes), strict=True)}
-        values = model.joint_values(rebuild(state | parts))
+        values = values_of(state | parts)
         # The diagonal of a correlation's factor follows from the rest.
         return torch.cat([(v.tril(-1) if n.endswith("_correlation") else v).flatten() for n, v in values.items()])
 
     jacobian = torch.autograd.functional.jacobian(values_at, torch.cat([state[key].flatten() for key in keys]))
     jacobian = jacobian[jacobian.any(1)]  # constants, such as the zeros of a triangular factor, are no coordinates
     assert jacobian.shape[0] == jacobian.shape[1]
-    return joint_log_density(model, state) + float(jacobian.slogdet().logabsdet)
+    return float(jacobian.slogdet().logabsdet)
 
 
-def calibration_p_value(run, truth):
-    """Simulation-based calibration: the least Bonferroni-corrected p-value for uniform ranks of the true values."""
+def joint_in_coordinates(model, state, keys, rebuild):
+    """The Pyro joint as a density on `state[keys]`. `rebuild` makes a whole state from new values of those keys."""
+    return joint_log_density(model, state) + log_jacobian(lambda new: model.joint_values(rebuild(new)), state, keys)
+
+
+def normal_log_density(normal, value):
+    return (log_det(normal.root) - squared_norm(normal.noise_of(value)) / 2).sum()
+
+
+def calibration_p_value(run, truth, **derived):
+    """Simulation-based calibration: the least Bonferroni-corrected p-value for uniform ranks of the true values.
+
+    `derived` holds the draws of any quantity that the run does not record.
+    """
     p_values = []
     for name, value in truth.items():
-        draws = run.draws[name].flatten(-2)
+        draws = (derived[name] if name in derived else run.draws[name]).flatten(-2)
         ranks = (draws < value[..., None]).sum(-1).reshape(len(value), -1)
         for column in ranks.T:
             p_values.append(stats.chisquare(torch.bincount(column, minlength=draws.shape[-1] + 1)).pvalue)

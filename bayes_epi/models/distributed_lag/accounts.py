@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_epi.data.sites import left_out_notes
-from bayes_epi.errors import Note, counted
+from bayes_epi.errors import Note, counted, listing
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
 from bayes_epi.models.distributed_lag.series import SiteDays
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
@@ -54,6 +54,17 @@ def site_notes(accounts: pd.DataFrame, origin: str) -> list[Note]:
     return notes
 
 
+def sparse_site_notes(sites: Sequence[SiteDays], accounts: pd.DataFrame, settings: LagModelSettings) -> list[Note]:
+    """For sites that are used, but lose most of their readings to the lags between them."""
+    readings = np.array([(~np.isnan(site.exposure + site.counts)).sum() for site in sites])
+    sparse = accounts["site"][accounts["days_used"] + accounts["no_confounder"] < readings / 2]
+    text = (
+        f"At {listing(map(repr, sparse), most=250)}, most days with a reading of '{settings.data.exposure}' lack one "
+        "at some lag, and are not used. Add `impute: true` to use them."
+    )
+    return [Note(text, warning=True)] * bool(len(sparse))
+
+
 def _why_left_out(row: dict, site: SiteDays, fits: SiteFits, index: int, settings: LagModelSettings) -> str:
     data, days = settings.data, row["days_used"] + row["separated"]
     if np.isnan(site.exposure).all():
@@ -78,10 +89,10 @@ def _why_left_out(row: dict, site: SiteDays, fits: SiteFits, index: int, setting
 
 def _why_too_few_days(row: dict, site: SiteDays, effects: int, settings: LagModelSettings) -> str:
     gaps = np.diff(np.flatnonzero(~np.isnan(site.exposure)))
-    if len(settings.lags.days) > 1 and len(gaps) and np.median(gaps) > 1:
+    if not settings.impute and len(settings.lags.days) > 1 and len(gaps) and np.median(gaps) > 1:
         return (
             f"column '{settings.data.exposure}' is measured only one day in {np.median(gaps):g}, "
-            "so too few days have every lag. Use a single lag."
+            "so too few days have every lag. Add `impute: true`, or use a single lag."
         )
     main = max(LOST_DAYS, key=lambda reason: row[reason])
     lost = f", after losing {row[main]:,} {LOST_DAYS[main]}" if row[main] else ""

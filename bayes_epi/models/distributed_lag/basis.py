@@ -1,5 +1,7 @@
 """The lag basis U `[lag, effect]`. A curve is U times its coefficients."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from bayes_epi.data.splines import natural_spline
@@ -15,6 +17,13 @@ def lag_basis(lags: Lags) -> np.ndarray:
     if lags.degree is not None:
         return np.polynomial.legendre.legvander(np.linspace(-1, 1, len(days)), lags.degree)
     return np.eye(len(days))
+
+
+def contrast_names(lags: Lags) -> list[str]:
+    """For `bins`, what each coefficient after the first compares, as in `0-2 vs 0-6`."""
+    ends = [lags.max, *(start - 1 for start in reversed(lags.starts[1:]))] if lags.starts else []
+    spans = [f"{lags.min}-{end}" if end > lags.min else str(end) for end in ends]
+    return [f"{shorter} vs {longer}" for longer, shorter in pairwise(spans)]
 
 
 def _nested_means(days: np.ndarray, ends: list[int]) -> np.ndarray:

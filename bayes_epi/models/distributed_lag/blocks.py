@@ -8,65 +8,86 @@ where p̃ is the stand-in's marginal. Every proposal is reversible for the first
 ratio is the change in the remainders alone.
 """
 
-from torch import Generator
+from typing import Protocol
+
+import torch
+from torch import Generator, Tensor
 
 from bayes_epi.blocks.kernels import choose
 from bayes_epi.blocks.two_level import TwoLevelNormal
 from bayes_epi.engine.block import Block, State, Step
 from bayes_epi.engine.warmup import WarmupPhase, tune_step
-from bayes_epi.models.distributed_lag.likelihood import ExactLikelihood
 from bayes_epi.ops import random
 
 ACCEPTANCE_GOAL = 0.4
 
 
-class _Corrected(Block):
-    """Its step starts at 1, an independent draw, and shrinks only where the stand-in is poor."""
-
-    def __init__(self, hierarchy: TwoLevelNormal, likelihood: ExactLikelihood) -> None:
-        self.hierarchy, self.likelihood, self.step_key = hierarchy, likelihood, f"{self.name}.step"
-
-    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
-        return {self.step_key: tune_step(state[self.step_key], step.acceptance[self.name], ACCEPTANCE_GOAL, phase, 1)}
+class Exact(Protocol):
+    def remainder(self, effects: Tensor, nuisance_noise: Tensor) -> Tensor:
+        """Each site's log likelihood less the stand-in's, up to a constant."""
 
 
-class NationalBlock(_Corrected):
-    """Moves the hyperparameters and the national curve. The site curves follow, holding their noise."""
-
-    name = "national"
-
-    def start(self, state: State) -> State:
-        return {self.step_key: state["log_density"].new_ones(state["log_density"].shape)}
-
-    def step(self, state: State, generator: Generator) -> Step:
-        size = state[self.step_key]
-        moved = self.hierarchy.move_hyperparameters(state, generator)
-        proposed = choose(random.uniform(size.shape, generator) < size, moved.values, state)
-        proposed["national_noise"] = random.refresh(state["national_noise"], size, generator)
-        proposed |= self.hierarchy.place_all(state | proposed)
-        proposed["remainder"] = self.likelihood.remainder(proposed["site_effects"], state["nuisance_noise"])
-        log_ratio = (proposed["remainder"] - state["remainder"]).sum(-1)
-        accepted, probability = random.accept(log_ratio, generator)
-        return moved.then(Step(choose(accepted, proposed, state), {self.name: probability}, log_ratio.isnan()))
-
-    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
-        return super().adapt(state, step, phase) | self.hierarchy.adapt(state, step, phase)
+def move_national(hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator) -> Step:
+    """The hyperparameters and the national effects. The sites' effects follow, holding their noise."""
+    size = state["national.step"]
+    moved = hierarchy.move_hyperparameters(state, generator)
+    proposed = choose(random.uniform(size.shape, generator) < size, moved.values, state)
+    proposed["national_noise"] = random.refresh(state["national_noise"], size, generator)
+    proposed |= hierarchy.place_all(state | proposed)
+    proposed["remainder"] = exact.remainder(proposed["site_effects"], state["nuisance_noise"])
+    log_ratio = hierarchy.site_sum(proposed["remainder"] - state["remainder"])
+    accepted, probability = random.accept(log_ratio, generator)
+    return moved.then(Step(choose(accepted, proposed, state), {"national": probability}, log_ratio.isnan()))
 
 
-class SiteBlock(_Corrected):
-    """Moves each site's curve and nuisance coefficients together. Sites are accepted one by one, in one batch."""
+def move_sites(hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator) -> Step:
+    """Each site's effects and nuisance together. Sites are accepted one by one, in one batch."""
+    size = state["sites.step"]
+    proposed = hierarchy.place_sites(state, random.refresh(state["site_noise"], size, generator))
+    proposed["nuisance_noise"] = random.refresh(state["nuisance_noise"], size, generator)
+    proposed["remainder"] = exact.remainder(proposed["site_effects"], proposed["nuisance_noise"])
+    log_ratio = proposed["remainder"] - state["remainder"]
+    accepted, probability = random.accept(log_ratio, generator)
+    return Step(choose(accepted, proposed, state), {"sites": probability}, log_ratio.isnan().any(-1))
 
-    name = "sites"
+
+class CorrectedSweep:
+    """Both moves, tuned. Each step starts at 1, an independent draw, and shrinks where the stand-in is poor."""
+
+    def __init__(self, hierarchy: TwoLevelNormal) -> None:
+        self._hierarchy = hierarchy
 
     def start(self, state: State) -> State:
-        remainder = self.likelihood.remainder(state["site_effects"], state["nuisance_noise"])
-        return {"remainder": remainder, self.step_key: remainder.new_ones(remainder.shape)}
+        sites = torch.ones_like(state["site_noise"][..., 0])
+        return {"national.step": sites[..., 0], "sites.step": sites}
+
+    def run(self, hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator) -> Step:
+        step = move_national(hierarchy, exact, state, generator)
+        return step.then(move_sites(hierarchy, exact, state | step.values, generator))
+
+    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
+        sizes = {
+            f"{move}.step": tune_step(state[f"{move}.step"], step.acceptance[move], ACCEPTANCE_GOAL, phase, 1)
+            for move in ("national", "sites")
+        }
+        return sizes | self._hierarchy.adapt(state, step, phase)
+
+
+class CurvesBlock(Block):
+    """The whole sweep, where the exposure is known and so the stand-in never changes."""
+
+    name = "curves"
+
+    def __init__(self, hierarchy: TwoLevelNormal, exact: Exact) -> None:
+        self.hierarchy, self.exact, self._sweep = hierarchy, exact, CorrectedSweep(hierarchy)
+
+    def start(self, state: State) -> State:
+        return self._sweep.start(state) | {
+            "remainder": self.exact.remainder(state["site_effects"], state["nuisance_noise"])
+        }
 
     def step(self, state: State, generator: Generator) -> Step:
-        size = state[self.step_key]
-        proposed = self.hierarchy.place_sites(state, random.refresh(state["site_noise"], size, generator))
-        proposed["nuisance_noise"] = random.refresh(state["nuisance_noise"], size, generator)
-        proposed["remainder"] = self.likelihood.remainder(proposed["site_effects"], proposed["nuisance_noise"])
-        log_ratio = proposed["remainder"] - state["remainder"]
-        accepted, probability = random.accept(log_ratio, generator)
-        return Step(choose(accepted, proposed, state), {self.name: probability}, log_ratio.isnan().any(-1))
+        return self._sweep.run(self.hierarchy, self.exact, state, generator)
+
+    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
+        return self._sweep.adapt(state, step, phase)

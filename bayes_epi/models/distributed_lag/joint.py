@@ -17,6 +17,18 @@ if TYPE_CHECKING:
 
 
 def lag_joint(model: "LagModel") -> State:
+    (site_effects, quantities), fits = sample_curves(model), model.fits
+    if model.settings.likelihood == "normal":
+        sampling = dist.MultivariateNormal(site_effects, fits.covariance(model.settings.family)[0, 0])
+        pyro.sample("estimates", sampling.to_event(1), obs=fits.estimate[0, 0])
+    else:
+        confounders, exposure = fits.design[0, 0].tensor_split([-fits.effects], -1)
+        observe_counts(model, confounders, fits.baseline[0, 0], (exposure @ site_effects[..., None])[..., 0])
+    return quantities
+
+
+def sample_curves(model: "LagModel") -> tuple[Tensor, State]:
+    """The sites' effects, and every quantity."""
     hierarchy, basis = model.hierarchy, model.basis
     design = hierarchy.design[0, 0]
     tapered: State = {}
@@ -25,8 +37,7 @@ def lag_joint(model: "LagModel") -> State:
     sample_national = sample_standard if hierarchy.proper else sample_flat
     national = sample_national("national_raw", basis, design.shape[1], basis.shape[1]) @ national_factor.T
     site_effects = design @ national + sample_standard("site_raw", basis, len(design), basis.shape[1]) @ site_factor.T
-    _observe(model, site_effects)
-    return model.describe(national, site_effects, site_factor, tapered)
+    return site_effects, model.describe(national, site_effects, site_factor, tapered)
 
 
 def _factor(prior: FactorPrior, sampled: State) -> Tensor:
@@ -41,15 +52,9 @@ def _factor(prior: FactorPrior, sampled: State) -> Tensor:
     return prior.factor_at(**values)
 
 
-def _observe(model: "LagModel", site_effects: Tensor) -> None:
-    fits, settings = model.fits, model.settings
-    if settings.likelihood == "normal":
-        sampling = dist.MultivariateNormal(site_effects, fits.covariance(settings.family)[0, 0])
-        pyro.sample("estimates", sampling.to_event(1), obs=fits.estimate[0, 0])
-        return
-    confounders, exposure = fits.design[0, 0].tensor_split([-fits.effects], -1)
-    counts, baseline = fits.counts[0, 0], fits.baseline[0, 0]
-    predictor = (exposure @ site_effects[..., None])[..., 0]
+def observe_counts(model: "LagModel", confounders: Tensor, baseline: Tensor, predictor: Tensor) -> None:
+    """`predictor` is the exposure's part of the log mean."""
+    fits, settings, counts = model.fits, model.settings, model.fits.counts[0, 0]
     if settings.likelihood == "profile":
         # At the maximum the likelihood is flat in the nuisance, so gradients need not pass through the fit.
         nuisance = fit_poisson(confounders, counts, baseline * predictor.detach().exp()).coefficients

@@ -11,10 +11,15 @@ from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.block import State
 from bayes_epi.engine.target import Quantity
 from bayes_epi.models.base import Model
-from bayes_epi.models.distributed_lag.basis import lag_basis
-from bayes_epi.models.distributed_lag.blocks import NationalBlock, SiteBlock
+from bayes_epi.models.distributed_lag.basis import contrast_names, lag_basis
+from bayes_epi.models.distributed_lag.blocks import CurvesBlock
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
-from bayes_epi.models.distributed_lag.likelihood import FullLikelihood, ProfileLikelihood, normal_evidence
+from bayes_epi.models.distributed_lag.likelihood import (
+    ExactLikelihood,
+    FullLikelihood,
+    ProfileLikelihood,
+    normal_evidence,
+)
 from bayes_epi.models.distributed_lag.priors import build_hierarchy
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.models.distributed_lag.tapered import TaperedFactor
@@ -32,14 +37,12 @@ class LagModel(Model):
         self.dispersion = fits.dispersion(settings.family)
         own_root = fits.information_root / self.dispersion.sqrt()[..., None, None]
         own_fits = normal_evidence(own_root, fits.coefficients, fits.effects)
-        exact = {"full": FullLikelihood, "profile": ProfileLikelihood}.get(settings.likelihood)
-        self.likelihood = exact(fits, self.dispersion) if exact else None
+        self.likelihood = self._exact_likelihood()
         evidence = self.likelihood.evidence if self.likelihood else own_fits
         self.hierarchy = build_hierarchy(settings.prior, evidence, own_fits, covariates.columns, self.basis)
-        if self.likelihood:
-            self.blocks = [block(self.hierarchy, self.likelihood) for block in (NationalBlock, SiteBlock)]
-        else:
-            self.blocks = [CollapsedGibbs(self.hierarchy)]
+        self.blocks = [
+            CurvesBlock(self.hierarchy, self.likelihood) if self.likelihood else CollapsedGibbs(self.hierarchy)
+        ]
         self.quantities = self._quantities()
 
     @property
@@ -91,13 +94,20 @@ class LagModel(Model):
             values["nuisance"] = coefficients[..., :size].where(self.fits.kept[..., :size], state["nuisance_noise"])
         return values
 
+    def _exact_likelihood(self) -> ExactLikelihood | None:
+        exact = {"full": FullLikelihood, "profile": ProfileLikelihood}.get(self.settings.likelihood)
+        return exact(self.fits, self.dispersion) if exact else None
+
     def _curves(self, coefficients: Tensor) -> Tensor:
         return matvec(self.settings.increment * self.basis, coefficients)
 
     def _national(self, national: Tensor) -> State:
         """With covariates, the national curve is that of a site with their mean values."""
-        curve = self._curves(self.covariates.average(national))
+        average = self.covariates.average(national)
+        curve = self._curves(average)
         values = {"cumulative": curve.sum(-1), "lag_effect": curve}
+        if contrast_names(self.settings.lags):
+            values["lag_contrast"] = self.settings.increment * average[..., 1:]
         if self.covariates.names:
             curves = self._curves(self.covariates.coefficients(national))
             values |= {"coefficient": curves.sum(-1), "lag_coefficient": curves}
@@ -117,11 +127,12 @@ class LagModel(Model):
         spreads = [Quantity(f"{level.level}_{name}") for level in self.tapered_levels for name in level.estimated]
         if isinstance(self.hierarchy.site_prior, CovariancePrior):
             spreads += [Quantity("cumulative_site_sd"), Quantity("site_sd", lag, "reported")]
-        term = {"covariate": self.covariates.names}
+        term, contrasts = {"covariate": self.covariates.names}, contrast_names(self.settings.lags)
         modifiers = [Quantity("coefficient", term), Quantity("lag_coefficient", term | lag, "reported")]
         return [
             Quantity("cumulative"),
             Quantity("lag_effect", lag),
+            *[Quantity("lag_contrast", {"contrast": contrasts})] * bool(contrasts),
             *(modifiers if self.covariates.names else ()),
             *spreads,
             Quantity("site_cumulative", site, "reported"),

@@ -1,20 +1,24 @@
 """From settings to an analysis: read the data, fit each site, and say what was used."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 
 from bayes_epi.data.calendar import site_labels
+from bayes_epi.data.joined import join_tables
 from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts
 from bayes_epi.data.table import load_table
 from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.base import Analysis
-from bayes_epi.models.distributed_lag.accounts import account_for_sites, site_notes
-from bayes_epi.models.distributed_lag.basis import lag_basis
-from bayes_epi.models.distributed_lag.first_stage import fit_sites
+from bayes_epi.models.distributed_lag.accounts import account_for_sites, site_notes, sparse_site_notes
+from bayes_epi.models.distributed_lag.first_stage import SiteFits, fit_sites
+from bayes_epi.models.distributed_lag.imputation.model import ImputedLagModel
+from bayes_epi.models.distributed_lag.imputation.prepare import Imputation
 from bayes_epi.models.distributed_lag.model import LagModel
-from bayes_epi.models.distributed_lag.series import read_sites, stack_sites
+from bayes_epi.models.distributed_lag.series import SiteDays, read_sites, stack_sites
 from bayes_epi.models.distributed_lag.settings import InverseWishartPrior, LagModelSettings, UniformPrior
 from bayes_epi.models.propriety import check_propriety
 
@@ -22,25 +26,49 @@ OVERDISPERSED = 1.25
 
 
 def prepare(settings: LagModelSettings, device: torch.device) -> Analysis:
-    table = load_table(settings.data)
-    sites, basis = read_sites(table, settings), lag_basis(settings.lags)
-    usable, lost = zip(*(site.complete_days(settings.lags) for site in sites), strict=True)
-    fits = fit_sites(stack_sites(sites, usable, settings.lags, basis, device))
-    accounts = account_for_sites(sites, lost, fits, settings)
-    facts = SiteFacts.of(accounts["site"].tolist(), table, site_labels(table, settings.data.site), settings.site_data)
+    data, own_table = settings.data, load_table(settings.data)
+    lead_days = settings.lags.max + (settings.impute.max_gap if settings.impute else 0)
+    table, digests, notes = join_tables(own_table, data.site, data.date, data.join, lead_days)
+    sites = read_sites(table, settings)
+    names = [site.calendar.site for site in sites]
+    facts = SiteFacts.of(names, own_table, site_labels(own_table, data.site), settings.site_data)
     covariates = Covariates(settings.covariates, facts)
-    accounts["left_out"] = [own or other for own, other in zip(accounts["left_out"], covariates.faults, strict=True)]
-    notes = site_notes(accounts, table.origin)
-    used = accounts["left_out"] == ""
-    design, design_notes = covariates.design(used.to_numpy(), device)
-    notes += design_notes + _check_prior(settings, design, basis.shape[1], table.origin)
-    fits = fits.at_sites(torch.tensor(used.tolist(), device=device))
-    model = LagModel(settings, fits, accounts["site"][used].tolist(), design)
-    constants = _first_stage_curves(model)
+    imputation = Imputation(table, sites, settings, device) if settings.impute else None
+    fits, accounts = _fit_and_account(sites, imputation, covariates, settings, device)
+    notes += site_notes(accounts, table.origin)
+    used = (accounts["left_out"] == "").to_numpy()
+    design, design_notes = covariates.design(used, device)
+    notes += design_notes + _check_prior(settings, design, fits.effects, table.origin)
+    fits, names = fits.at_sites(torch.tensor(used, device=device)), accounts["site"][used].tolist()
+    if imputation:
+        first_dates = np.array([site.calendar.dates[0] for site in compress(sites, used)])
+        first_fit = imputation.fit_behind(used, fits.counts.shape[-1])
+        model: LagModel = ImputedLagModel(settings, fits, names, design, first_fit, first_dates)
+        notes += imputation.notes(accounts[used], fits)
+    else:
+        model = LagModel(settings, fits, names, design)
+        notes += sparse_site_notes(list(compress(sites, used)), accounts[used], settings)
+    constants = _first_stage_curves(model).merge(imputation.excerpt(used) if imputation else {})
     first_stage = _first_stage_table(model, constants, accounts[used])
     notes += _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
-    tables = {"sites": accounts, "first_stage": first_stage}
-    return Analysis(model, {"data.path": table.digest} | facts.digests, notes, tables, constants)
+    digests = {"data.path": own_table.digest} | digests | facts.digests
+    return Analysis(model, digests, notes, {"sites": accounts, "first_stage": first_stage}, constants)
+
+
+def _fit_and_account(
+    sites: list[SiteDays],
+    imputation: Imputation | None,
+    covariates: Covariates,
+    settings: LagModelSettings,
+    device: torch.device,
+) -> tuple[SiteFits, pd.DataFrame]:
+    sites = imputation.filled_sites() if imputation else sites
+    usable, lost = zip(*(site.complete_days(settings.lags) for site in sites), strict=True)
+    fits = fit_sites(stack_sites(sites, usable, settings, device))
+    accounts = account_for_sites(sites, lost, fits, settings)
+    faults = [*([imputation.faults] if imputation else []), accounts.pop("left_out"), covariates.faults]
+    accounts = accounts.join(imputation.accounts()) if imputation else accounts
+    return fits, accounts.assign(left_out=[next(filter(None, row), "") for row in zip(*faults, strict=True)])
 
 
 def _check_prior(settings: LagModelSettings, design: SiteDesign, effects: int, origin: str) -> list[Note]:

@@ -9,6 +9,7 @@ import torch
 from bayes_epi.data.calendar import SiteCalendar, lagged, site_calendars
 from bayes_epi.data.design import Design
 from bayes_epi.data.table import Table
+from bayes_epi.models.distributed_lag.basis import lag_basis
 from bayes_epi.models.distributed_lag.first_stage import SiteSeries
 from bayes_epi.models.distributed_lag.settings import DailyData, LagModelSettings, Lags
 
@@ -51,19 +52,19 @@ def read_sites(table: Table, settings: LagModelSettings) -> list[SiteDays]:
 
 
 def stack_sites(
-    sites: Sequence[SiteDays], usable: Sequence[np.ndarray], lags: Lags, basis: np.ndarray, device: torch.device
+    sites: Sequence[SiteDays], usable: Sequence[np.ndarray], settings: LagModelSettings, device: torch.device
 ) -> SiteSeries:
+    """Usable days close ranks, unless imputation needs each to keep its place in the calendar."""
+    lags, basis = settings.lags, lag_basis(settings.lags)
     effects = basis.shape[1]
     width = max(site.confounders.shape[1] for site in sites) + effects
-    length = max(width, *(days.sum() for days in usable))
+    length = max(width, *(len(days) if settings.impute else days.sum() for days in usable))
     columns, (counts, population) = np.zeros((len(sites), width, length)), np.zeros((2, len(sites), length))
     for index, (site, days) in enumerate(zip(sites, usable, strict=True)):
-        used = days.sum()
-        columns[index, : site.confounders.shape[1], :used] = site.confounders[days].T
-        columns[index, -effects:, :used] = np.einsum(
-            "tl,lk->kt", lagged(site.exposure, lags.min, lags.max)[days], basis
-        )
-        counts[index, :used], population[index, :used] = site.counts[days], site.population[days]
+        rows = np.flatnonzero(days) if settings.impute else slice(days.sum())
+        columns[index][: site.confounders.shape[1], rows] = site.confounders[days].T
+        columns[index][-effects:, rows] = np.einsum("tl,lk->kt", lagged(site.exposure, lags.min, lags.max)[days], basis)
+        counts[index, rows], population[index, rows] = site.counts[days], site.population[days]
     tensors = [torch.as_tensor(array, device=device)[None, None] for array in (columns, counts, population)]
     return SiteSeries(tensors[0].mT, tensors[1], tensors[2], effects)
 

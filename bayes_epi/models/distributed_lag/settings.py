@@ -6,10 +6,12 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from bayes_epi.config.settings import MultiSiteSettings, Number, Positive, Section, TableSettings, Whole, by_default
+from bayes_epi.data.joined import JoinSettings
 
 MOST_LAG = 365
 # Beyond this product of smoothing rate and lags, the prior's factor overflows.
 MOST_SMOOTHING = 300
+NO_JOINT_DENSITY = "NUTS and Pyro need one joint density, so set impute.method to joint and impute.learn_from to all"
 
 
 class DailyData(TableSettings):
@@ -23,6 +25,8 @@ class DailyData(TableSettings):
     """The column of daily exposure."""
     population: str | None = None
     """The column of people at risk. Its logarithm is the offset."""
+    join: dict[str, JoinSettings] = Field(default_factory=dict)
+    """Further tables, each under a name of your choice, whose columns are joined on site and date."""
 
 
 class Lags(Section):
@@ -113,6 +117,37 @@ class InverseWishartPrior(Section):
     """The SD of a normal prior on each national coefficient, per unit of exposure. Left out, flat."""
 
 
+class Impute(Section):
+    method: Literal["expected", "joint"] = "expected"
+    """`expected` gives the health model each missing day's expectation. `joint` lets the outcome inform the days."""
+    order: Whole = Field(4, ge=1, le=10)
+    """Of the autoregression of log exposure."""
+    max_gap: Whole = Field(14, ge=0)
+    """The longest run of missing days that is imputed."""
+    trend: Literal["drawn", "least_squares"] = "drawn"
+    """Whether the trend is drawn with the rest, or fixed at its least-squares fit."""
+    trend_df: Number | None = Field(None, ge=0, le=52)
+    """The trend's degrees of freedom a year. Left out, 4 for a drawn trend and 24 for a fixed one."""
+    predictors: str = "1"
+    """A formula of further terms that predict log exposure, such as weather."""
+    learn_from: Literal["all", "daily"] = "all"
+    """The sites that inform the distribution of partial autocorrelations."""
+    censored_below: Positive | None = None
+    """Readings below this are censored. Left out, those of zero or less are, at the site's least positive reading."""
+
+    @property
+    def has_joint_density(self) -> bool:
+        return self.method == "joint" and self.learn_from == "all"
+
+    @property
+    def trend_df_a_year(self) -> float:
+        return {"drawn": 4, "least_squares": 24}[self.trend] if self.trend_df is None else self.trend_df
+
+
+def _switch(value: object) -> object:
+    return {True: {}, False: None}[value] if isinstance(value, bool) else value
+
+
 class LagModelSettings(MultiSiteSettings):
     data: DailyData
     confounders: str = "1"
@@ -127,6 +162,17 @@ class LagModelSettings(MultiSiteSettings):
     """`quasipoisson` divides each site's log likelihood by its Pearson dispersion."""
     likelihood: Literal["full", "profile", "normal"] = "full"
     """`full` samples the confounders' coefficients, `profile` maximises over them, and `normal` approximates."""
+
+    impute: Annotated[Impute | None, BeforeValidator(_switch)] = None
+    """Impute the days on which exposure was not measured. `true` takes every default."""
+
+    @model_validator(mode="after")
+    def _imputation_has_its_likelihood(self) -> Self:
+        if self.impute and self.impute.method == "joint" and self.likelihood == "normal":
+            raise ValueError("impute.method joint needs the likelihood full or profile")
+        if self.impute and self.sampler.method == "nuts" and not self.impute.has_joint_density:
+            raise ValueError(NO_JOINT_DENSITY)
+        return self
 
     @model_validator(mode="after")
     def _smoothing_is_computable(self) -> Self:

@@ -1,10 +1,10 @@
 """A simulated multi-site study, with weather and season as confounders."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy.signal import lfilter
 
 from bayes_epi.config.settings import Number, OneOrMore, Positive, Section, Whole
@@ -26,6 +26,20 @@ class Scenario(Section):
     """The national log relative risk at each lag, per 10 units."""
     site_sd: Number = Field(0.002, ge=0)
     """The between-site SD at lag 0, per 10 units. It tapers with the lag."""
+    sparse_sites: Whole = Field(0, ge=0)
+    """How many of the sites, counting from the last, measure exposure on only some days."""
+    every: Whole = Field(3, ge=2)
+    """They measure it one day in this many."""
+    dispersion: Number = Field(1, ge=1)
+    """The counts' variance over their mean."""
+    residual_autocorrelation: Number = Field(0, ge=0, lt=1)
+    """Of the noise that makes them overdispersed."""
+
+    @model_validator(mode="after")
+    def _sparse_sites_exist(self) -> Self:
+        if self.sparse_sites > self.sites:
+            raise ValueError("sparse_sites must not be more than sites")
+        return self
 
 
 def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
@@ -40,7 +54,12 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
     dates = pd.date_range(end=pd.Timestamp("2000-12-31") + pd.Timedelta(days=scenario.days), periods=shape[1])
     size = scenario.events * rng.lognormal(0, 0.4, (scenario.sites, 1))
     confounding = 0.1 * season + 0.0004 * (temperature - 18) ** 2 - 0.03 * (np.asarray(dates.day_of_week) >= 5)
+    if scenario.dispersion > 1:
+        confounding += np.sqrt(np.log1p((scenario.dispersion - 1) / size)) * autoregression(
+            rng, shape, scenario.residual_autocorrelation
+        )
     counts = rng.poisson(size * np.exp(confounding + effect / INCREMENT))
+    exposure[scenario.sites - scenario.sparse_sites :, (np.arange(shape[1]) - lags) % scenario.every > 0] = np.nan
 
     names = numbered("s", scenario.sites)
     columns = {"deaths": counts, "pm": exposure, "temp": temperature.round(1)}
@@ -58,7 +77,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
         "lags": {"min": 0, "max": lags - 1},
         "increment": INCREMENT,
     }
-    return Example({"daily": table}, config, truth)
+    return Example({"daily": table}, config | ({"impute": True} if scenario.sparse_sites else {}), truth)
 
 
 def autoregression(rng: np.random.Generator, shape: tuple[int, int], correlation: float) -> np.ndarray:

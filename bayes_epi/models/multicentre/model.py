@@ -1,7 +1,7 @@
 """The multi-centre model as a target for the engine."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations, cycle, islice
 
 import torch
@@ -30,7 +30,7 @@ class MulticentreModel(Model):
         self,
         settings: MulticentreSettings,
         packs: Packs,
-        labels: dict[str, Sequence[str]],
+        labels: Mapping[str, Sequence[str]],
         covariates: SiteDesign,
         prior: CoefficientPrior,
         variance_unit: float,

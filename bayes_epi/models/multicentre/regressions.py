@@ -66,8 +66,8 @@ def simpler_analyses(single: LeastSquares, own: LeastSquares, names: list[str], 
         rows.append([ONE_REGRESSION, name, len(own.df), *values])
     for name, column in zip(names, range(-len(names), 0), strict=True):
         usable = (own.se[:, column] > 0) & (own.df >= LEAST_POOLED_DF)
-        estimate, se = (increment * part[usable, column] for part in (own.estimate, own.se))
-        rows.append([THEN_POOLED, name, len(se), *(_pooled(estimate, se) if len(se) > 1 else [np.nan] * 6)])
+        estimates, ses = (increment * part[usable, column] for part in (own.estimate, own.se))
+        rows.append([THEN_POOLED, name, len(ses), *(_pooled(estimates, ses) if len(ses) > 1 else [np.nan] * 6)])
     columns = ["analysis", "name", "sites", "mean", "sd", "q2.5", "q50", "q97.5", "prob_positive"]
     return pd.DataFrame(rows, columns=columns)
 

@@ -54,7 +54,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
         "confounders": " + ".join(["group"] * several + names) or "1",
         "increment": INCREMENT,
     }
-    truth = {}
+    truth: dict[str, float] = {}
     for label, effect in zip(groups, scenario.effect, strict=True):
         truth |= {f"effect{f'[{label}]' * several}": effect, f"site_sd{f'[{label}]' * several}": scenario.site_sd}
     return Example({"people": table}, config, truth)

@@ -53,7 +53,7 @@ def _from_table(table: Table, data: EstimatesData) -> Estimates:
     for index in np.flatnonzero(rows == columns):
         for at in np.flatnonzero((given[:, index] <= 0) & ~lacking.any(1)):
             fault = f"site '{sites[at]}' has a {'standard error' if data.se else 'variance'} of {given[at, index]:g}"
-            table.fail(errors[index], at, f"{fault}, and it must be above zero. Correct or empty it.")
+            table.fail(errors[index], int(at), f"{fault}, and it must be above zero. Correct or empty it.")
     covariance = np.zeros((len(table), len(data.estimate), len(data.estimate)))
     covariance[:, rows, columns] = covariance[:, columns, rows] = given**2 if data.se else given
     _require_positive_definite(table, errors[0], sites, covariance, np.flatnonzero(~lacking.any(1)))

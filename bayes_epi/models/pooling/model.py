@@ -1,6 +1,6 @@
 """The pooling model as a target for the engine."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
 
@@ -49,7 +49,7 @@ class PoolingModel(Model):
         settings: PoolingSettings,
         estimates: Tensor,
         covariance: Tensor,
-        labels: dict[str, Sequence[str]],
+        labels: Mapping[str, Sequence[str]],
         covariates: SiteDesign,
         averages: Averages | None = None,
         distances: Tensor | None = None,

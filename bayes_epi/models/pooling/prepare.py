@@ -46,7 +46,7 @@ def read_analysis(settings: PoolingSettings, device: torch.device) -> Analysis:
     places = (
         read_places(facts.by_site(data.place_columns), data) if data.place_columns else np.zeros((len(read.sites), 0))
     )
-    unplaced = ["it has no coordinates." if lacking else "" for lacking in np.isnan(places).any(1)]
+    unplaced = ["it has no coordinates." if np.isnan(place).any() else "" for place in places]
     faults = [next(filter(None, row), "") for row in zip(read.faults, covariates.faults, unplaced, strict=True)]
     accounts = _accounts(read, settings).assign(left_out=faults)
     notes, used = left_out_notes(accounts, read.table.origin), np.array(faults) == ""

@@ -72,10 +72,11 @@ def _axis_label(findings: Findings) -> str:
 
 def _forest(findings: Findings, index: int, labels: list[str]) -> Figure:
     own = findings.tables["sites"]
-    own = own[own["left_out"].fillna("") == ""]
+    own = own[own["left_out"].isna() | own["left_out"].eq("")]
     raw = own[f"estimate{labels[index]}"].to_numpy() + np.outer([-1.96, 0, 1.96], own[f"se{labels[index]}"])
     shrunk, pooled = findings.intervals("site_effect")[:, index :: len(labels)], findings.intervals("pooled")[:, index]
-    return forest_plot(list(own["site"]), *(_shown(findings, v) for v in (raw, shrunk, pooled)), _axis_label(findings))
+    raw, shrunk, pooled = (_shown(findings, values) for values in (raw, shrunk, pooled))
+    return forest_plot(list(own["site"]), raw, shrunk, pooled, _axis_label(findings))
 
 
 def _intervals(findings: Findings, quantity: str) -> Figure:
@@ -91,7 +92,7 @@ def _map(findings: Findings, index: int) -> Figure:
     aspect = 1 / math.cos(math.radians(places[:, 1].mean())) if on_sphere else 1
     height = min(max(6.5 * aspect * np.ptp(table[north]) / np.ptp(table[east]), 1.5), 4.5)
     figure = new_figure(8, 2 * height + 1)
-    layers = [
+    layers: list[tuple[Any, str, dict[str, Any]]] = [
         (_shown(findings, cells["mean"]), _axis_label(findings), {"cmap": "RdBu_r", "norm": CenteredNorm()}),
         (cells["sd"] * (100 if _is_log(findings) else 1), "Posterior SD", {"cmap": "viridis"}),
     ]

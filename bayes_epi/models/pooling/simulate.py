@@ -51,7 +51,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
         table[names] = np.outer(se**2, triangle)
         data |= {"estimate": outcomes, "covariance": names}
     data |= {"x": "x", "y": "y"} if scenario.spatial_range else {}
-    truth = {}
+    truth: dict[str, float] = {}
     for index, outcome in enumerate(outcomes):
         alone, beside = (f"[{outcome}]", f", {outcome}") if count > 1 else ("", "")
         truth |= {f"pooled{alone}": scenario.pooled[index], f"site_sd{alone}": scenario.site_sd}

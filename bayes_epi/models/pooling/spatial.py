@@ -16,7 +16,18 @@ from bayes_epi.blocks.factor_priors import FactorPrior
 from bayes_epi.blocks.two_level import TwoLevelNormal
 from bayes_epi.engine.block import State
 from bayes_epi.ops import random
-from bayes_epi.ops.linalg import cholesky, gram, identity, kronecker, log_det, matmul, matvec, solve_lower, squared_norm
+from bayes_epi.ops.linalg import (
+    cholesky,
+    gram,
+    identity,
+    kronecker,
+    log_det,
+    matmul,
+    matvec,
+    solve_lower,
+    squared_norm,
+    whiten,
+)
 from bayes_epi.ops.two_level import Evidence, Normal, site_conditional
 
 
@@ -34,7 +45,8 @@ class SpatialPrior(FactorPrior):
         self.log_ranges = torch.stack([nearest.minimum(distances.max() / 4), distances.max()]).log()
 
     def field(self, position: Tensor) -> dict[str, Tensor]:
-        return {"log_range": torch.lerp(*self.log_ranges, ndtr(position[..., -2])), "share": ndtr(position[..., -1])}
+        (low, high), (reach, share) = self.log_ranges, ndtr(position[..., -2:]).unbind(-1)
+        return {"log_range": low + (high - low) * reach, "share": share}
 
     def correlation(self, position: Tensor) -> Tensor:
         return spatial_correlation(self.distances, **self.field(position))
@@ -76,8 +88,8 @@ class SpatialTwoLevel(TwoLevelNormal):
         correlation = kronecker(self.site_prior.correlation(position), root.new_ones(root.shape[-2:]))
         marginal_root = cholesky(gram(spread.mT) * correlation + identity(correlation))
         regressors = (self.design[..., None, :, None] * root[..., None, :]).flatten(-2).flatten(-3, -2)
-        scaled = solve_lower(marginal_root, torch.cat([regressors, self.joined.value.mT], -1))
-        regressors, value = scaled[..., :-1], scaled[..., -1]
+        regressors = solve_lower(marginal_root, regressors)
+        value = whiten(marginal_root, self.evidence.value.flatten(-2))
         return gram(regressors), matvec(regressors.mT, value), -log_det(marginal_root) - squared_norm(value) / 2
 
     def _site_conditional(self, state: State, site_mean: Tensor, site_factor: Tensor) -> Normal:

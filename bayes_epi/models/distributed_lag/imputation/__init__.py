@@ -1,0 +1,1 @@
+"""Lag curves where exposure is not measured every day (Caffo et al. 2010)."""

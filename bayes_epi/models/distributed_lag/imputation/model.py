@@ -1,0 +1,123 @@
+"""The lag model with imputation, as a target for the engine."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Generator, Tensor
+
+from bayes_epi.data.sites import SiteDesign
+from bayes_epi.engine.block import State, under, within
+from bayes_epi.engine.run import Run
+from bayes_epi.engine.target import Quantity
+from bayes_epi.errors import InputError
+from bayes_epi.models.distributed_lag.first_stage import SiteFits
+from bayes_epi.models.distributed_lag.imputation.autoregression_block import SCOPE, AutoregressionBlock
+from bayes_epi.models.distributed_lag.imputation.days import MissingDays
+from bayes_epi.models.distributed_lag.imputation.first_fit import FirstFit
+from bayes_epi.models.distributed_lag.imputation.health import Health
+from bayes_epi.models.distributed_lag.imputation.health_block import HealthBlock
+from bayes_epi.models.distributed_lag.imputation.layout import take
+from bayes_epi.models.distributed_lag.imputation.series_block import SeriesBlock
+from bayes_epi.models.distributed_lag.model import LagModel
+from bayes_epi.models.distributed_lag.settings import NO_JOINT_DENSITY, LagModelSettings
+from bayes_epi.ops import random
+
+# Moves of the curves' hyperparameters, which cost little beside a sweep of every day.
+ROUNDS = 6
+
+
+class ImputedLagModel(LagModel):
+    def __init__(
+        self,
+        settings: LagModelSettings,
+        fits: SiteFits,
+        sites: Sequence[str],
+        covariates: SiteDesign,
+        first_fit: FirstFit,
+        first_dates: np.ndarray,
+    ) -> None:
+        """`fits` are to the first fit's exposures, with a row for each day from each site's first date."""
+        assert settings.impute
+        self.impute, self.first_fit, self._first_dates = settings.impute, first_fit, first_dates
+        super().__init__(settings, fits, sites, covariates)
+        self.hierarchy = replace(self.hierarchy, rounds=ROUNDS)
+        self.exposure, is_joint = first_fit.model, self.impute.method == "joint"
+        self.health = Health(fits, first_fit.exposure, self.basis, settings)
+        self.series = SeriesBlock(self.exposure, MissingDays(self.exposure, self.health) if is_joint else None)
+        self.curves = HealthBlock(self.hierarchy, self.health, self.exposure, is_joint)
+        self.scores = AutoregressionBlock(first_fit, self.health if is_joint else None)
+        self.blocks = [self.scores, self.series, self.curves]
+
+    def initial_state(self, chains: int, generator: Generator) -> State:
+        state, scores = self.hierarchy.start(chains, generator), self.first_fit.hierarchy.start(chains, generator)
+        batch, model = state["site_noise"].shape[:3], self.exposure
+        state |= under(SCOPE, scores) | {
+            "nuisance_noise": random.normal((*batch, self.health.nuisance_size), generator),
+            "variance_noise": random.gamma(model.posterior_shape.expand(batch), generator),
+            "missing_noise": random.normal((*batch[:2], *model.layout.missing.shape), generator),
+            "trend": self.first_fit.trend.expand(*batch, -1),
+            "censored": take(model.log_readings, model.censored).expand(*batch[:2], -1) - 0.1,
+        }
+        state |= self.series.start(state)
+        return state | self.curves.start(state)
+
+    def record(self, state: State) -> State:
+        own = within(SCOPE, state)
+        exposure = self.describe_exposure(own["national"], own["site_effects"], own["site_factor"], state["variance"])
+        return super().record(state) | exposure
+
+    def describe_exposure(self, national: Tensor, sites: Tensor, factor: Tensor, variance: Tensor) -> State:
+        return {
+            "partial_autocorrelation": self.exposure.partial_autocorrelations(national[..., 0, :]),
+            "partial_autocorrelation_site_sd": torch.linalg.vector_norm(factor, dim=-1),
+            "site_partial_autocorrelation": self.exposure.partial_autocorrelations(sites),
+            "site_log_exposure_sd": variance.sqrt(),
+        }
+
+    def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+        return {}
+
+    def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
+        """The running moments of each imputed day."""
+        state, layout = run.chains.state, self.exposure.layout
+        moments = state["moments"][0].sum(0) / state["moments_count"][0].sum()
+        mean, square = moments.mT[:, layout.is_real.T].cpu().numpy()
+        site, day = np.divmod(layout.missing.T[layout.is_real.T].cpu().numpy(), layout.shape[1])
+        columns = {
+            "site": np.array(self.sites, object)[site],
+            "date": (self._first_dates[site] + day - self.health.margin).astype(str),
+        }
+        return {"imputed": pd.DataFrame(columns | {"mean": mean, "sd": np.sqrt((square - mean**2).clip(0))})}
+
+    def joint(self) -> State:
+        from bayes_epi.models.distributed_lag.imputation.joint import imputed_joint  # Pyro is slow to import
+
+        self._require_a_joint()
+        return imputed_joint(self)
+
+    def joint_values(self, state: State) -> State:
+        from bayes_epi.models.distributed_lag.imputation.joint import exposure_values
+
+        self._require_a_joint()
+        values = super().joint_values(state) | exposure_values(self, state)
+        return values | ({"nuisance": state["nuisance"]} if self.health.nuisance_size else {})
+
+    def _require_a_joint(self) -> None:
+        if not self.impute.has_joint_density:
+            raise InputError(f"{NO_JOINT_DENSITY}.")
+
+    def _exact_likelihood(self) -> None:
+        """It changes with the exposure, so `HealthBlock` holds it."""
+
+    def _quantities(self) -> list[Quantity]:
+        lag, site = {"order": list(range(1, self.impute.order + 1))}, {"site": self.sites}
+        return [
+            *super()._quantities(),
+            Quantity("partial_autocorrelation", lag),
+            Quantity("partial_autocorrelation_site_sd", lag, "reported"),
+            Quantity("site_partial_autocorrelation", site | lag, "reported"),
+            Quantity("site_log_exposure_sd", site, "reported"),
+        ]

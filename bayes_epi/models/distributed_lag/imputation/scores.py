@@ -1,0 +1,129 @@
+"""The distribution of the sites' scores, and moves of them all under the cheap likelihood of `patterns`.
+
+Each score is normal across sites, with its own mean and spread. Every move here is reversible, and each has its place:
+sparse sites follow the mean and spread in `national`, and let go of them in `centred`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from bayes_epi.blocks.factor_priors import FactorPrior, FixedFactor
+from bayes_epi.blocks.lattice import lattice_move
+from bayes_epi.blocks.two_level import TwoLevelNormal
+from bayes_epi.engine.block import State, Step
+from bayes_epi.models.distributed_lag.blocks import move_national, move_sites
+from bayes_epi.models.distributed_lag.imputation.patterns import Nearby
+from bayes_epi.ops import random
+from bayes_epi.ops.linalg import diagonal, squared_norm, where_batch
+from bayes_epi.ops.transforms import exponential_score
+from bayes_epi.ops.two_level import Evidence, pool_sites
+
+# On Fisher's scale, which has no units: the prior SD of each mean score, and the half-normal scale of its spread.
+MEAN_SD, SPREAD_SCALE = 0.3, 0.15
+LIKELY_SPREAD = 0.04
+
+Move = Callable[[State, Generator], Step]
+
+
+class SpreadPrior(FactorPrior):
+    def __init__(self, order: int) -> None:
+        self.size = order
+
+    def spread(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """Each spread, and the log density of its position."""
+        value, log_jacobian = exponential_score(position)
+        return LIKELY_SPREAD * value, log_jacobian - (LIKELY_SPREAD / SPREAD_SCALE * value).square() / 2
+
+    def factor(self, position: Tensor) -> Tensor:
+        return torch.diag_embed(self.spread(position)[0])
+
+    def log_density(self, position: Tensor) -> Tensor:
+        return self.spread(position)[1].sum(-1)
+
+
+@dataclass(frozen=True)
+class ScoreHierarchy(TwoLevelNormal):
+    site_prior: SpreadPrior
+    informs: Tensor
+    """The sites that the distribution learns from."""
+
+    @classmethod
+    def of(cls, evidence: Evidence, informs: Tensor) -> "ScoreHierarchy":
+        design, order = torch.ones_like(evidence.value[:1, :1, :, :1]), evidence.value.shape[-1]
+        mean = FixedFactor(MEAN_SD * torch.diag_embed(design.new_ones(1, 1, order)))
+        return cls(evidence, design, SpreadPrior(order), mean, True, informs, rounds=2)
+
+    def site_sum(self, values: Tensor) -> Tensor:
+        return values[..., self.informs].sum(-1)
+
+    @cached_property
+    def _informing(self) -> tuple[Evidence, Tensor]:
+        root, value, design = (x[:, :, self.informs] for x in (self.evidence.root, self.evidence.value, self.design))
+        return Evidence(root, value), design
+
+    def _pool(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return pool_sites(*self._informing, self.site_prior.factor(position))
+
+
+@dataclass(frozen=True)
+class ScoreMoves:
+    hierarchy: ScoreHierarchy
+    nearby: Nearby
+
+    def remainder(self, effects: Tensor, nuisance_noise: Tensor) -> Tensor:
+        return self.nearby.log_likelihood(effects) + self._misfit(effects)
+
+    def likelihood(self, state: State) -> Tensor:
+        return state["remainder"] - self._misfit(state["site_effects"])
+
+    def national(self, state: State, generator: Generator) -> Step:
+        return move_national(self.hierarchy, self, state, generator)
+
+    def sites(self, state: State, generator: Generator) -> Step:
+        return move_sites(self.hierarchy, self, state, generator)
+
+    def wander(self, state: State, generator: Generator) -> Step:
+        """Proposals from the prior, of any size. They cross between the modes of a site that is measured seldom."""
+        size = (1.3 * random.uniform(state["remainder"].shape, generator)).clamp(max=1)
+        raw = random.refresh(state["site_raw"], size, generator)
+        scores = state["site_mean"] + diagonal(state["site_factor"])[..., None, :] * raw
+        here, there = self.likelihood(state), self.nearby.log_likelihood(scores)
+        accepted, _ = random.accept(there - here, generator)
+        scores = where_batch(accepted, scores, state["site_effects"])
+        return Step(self.restated(state, state["site_prior"], state["national"], scores, there.where(accepted, here)))
+
+    def centred(self, state: State, generator: Generator) -> Step:
+        """The spreads with the means integrated out, then the means, given the scores."""
+        scores = state["site_effects"][..., self.hierarchy.informs, :]
+        spacing = torch.full_like(state["site_prior"], 0.6 / scores.shape[-2] ** 0.5)
+        position, _ = lattice_move(state["site_prior"], spacing, lambda x: self.spread_density(scores, x), generator)
+        mean, sd = self.mean_conditional(scores, position)
+        national = (mean + sd * random.normal(mean.shape, generator))[..., None, :]
+        return Step(self.restated(state, position, national, state["site_effects"], self.likelihood(state)))
+
+    def spread_density(self, scores: Tensor, points: Tensor) -> Tensor:
+        sites, (spread, prior) = scores.shape[-2], self.hierarchy.site_prior.spread(points)
+        mean, variance = scores.mean(-2)[..., None], MEAN_SD**2 + spread.square() / sites
+        within = (sites - 1) * spread.log() + sites * scores.var(-2, correction=0)[..., None] / spread.square() / 2
+        return prior - within - (variance.log() + mean.square() / variance) / 2
+
+    def mean_conditional(self, scores: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
+        information = scores.shape[-2] / self.hierarchy.site_prior.spread(position)[0].square()
+        return information * scores.mean(-2) / (information + MEAN_SD**-2), (information + MEAN_SD**-2).rsqrt()
+
+    def restated(self, state: State, position: Tensor, national: Tensor, scores: Tensor, likelihood: Tensor) -> State:
+        """The whole state that these values stand for."""
+        factor = self.hierarchy.site_prior.factor(position)
+        values = {"site_prior": position, "national": national, "national_raw": national / MEAN_SD}
+        values |= {"site_factor": factor, "site_mean": national.expand_as(scores), "site_effects": scores}
+        values["site_raw"] = (scores - national) / diagonal(factor)[..., None, :]
+        return (
+            values | self.hierarchy.with_same_effects(state | values) | {"remainder": likelihood + self._misfit(scores)}
+        )
+
+    def _misfit(self, scores: Tensor) -> Tensor:
+        return squared_norm(self.hierarchy.evidence.residual(scores)) / 2

@@ -1,0 +1,90 @@
+"""The missing days, the censored readings and the trend, and from those the exposure that the health model sees."""
+
+import torch
+from torch import Generator, Tensor
+
+from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.warmup import WarmupPhase
+from bayes_epi.models.distributed_lag.imputation.autoregression_block import SCOPE
+from bayes_epi.models.distributed_lag.imputation.days import MissingDays, natural
+from bayes_epi.models.distributed_lag.imputation.exposure import Autoregression, ExposureModel
+from bayes_epi.models.distributed_lag.imputation.layout import Neighbourhood, put_, take
+from bayes_epi.ops import random
+
+SCORES = f"{SCOPE}site_effects"
+_AVERAGED = ("trend", "censored")
+
+
+class SeriesBlock(Block):
+    """With `days`, the joint model's. Without, the health model gets each missing day's expectation."""
+
+    name = "series"
+
+    def __init__(self, model: ExposureModel, days: MissingDays | None) -> None:
+        self.model, self.days = model, days
+
+    def start(self, state: State) -> State:
+        values = {f"mean_{name}": state[name] for name in _AVERAGED}
+        process, trend, deviations, variance = self.unpack(state, state["missing_noise"])
+        values |= self.pack(process, trend, deviations, variance, state | values)
+        zero = torch.zeros_like(variance[..., 0])
+        return values | {"averaged": zero, "moments_count": zero, "moments": torch.zeros_like(values["moments"])}
+
+    def step(self, state: State, generator: Generator) -> Step:
+        noise = state["missing_noise"] if self.days else random.normal(state["missing_noise"].shape, generator)
+        (process, trend, deviations, variance), acceptance = self.unpack(state, noise), {}
+        if self.days and self.days.passes:
+            deviations, acceptance["days"] = self.days.move(
+                process, (trend, deviations), variance.sqrt(), state, generator
+            )
+        for days in self.model.censored_passes:
+            mean, sd, limit = self.censored_conditional(days, process, trend, deviations, variance)
+            put_(deviations, days.days, mean + sd * random.normal_below((limit - mean) / sd, generator))
+        coefficients = state["trend"]
+        if coefficients.shape[-1]:
+            conditional = process.trend_conditional(deviations, coefficients, variance)
+            coefficients = conditional.at(random.normal(coefficients.shape, generator))
+            before, trend = trend, self.model.trend(coefficients)
+            deviations.add_(before).sub_(trend)
+        values = self.pack(process, trend, deviations, variance, state) | {"trend": coefficients}
+        values["moments"].add_(state["moments"])
+        return Step(values | {"moments_count": state["moments_count"] + 1}, acceptance)
+
+    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
+        """Warm-up learns the posterior means that the expectations use, and leaves no trace in the running moments."""
+        count, values = state["averaged"] + 1, {}
+        for name in _AVERAGED:
+            mean, weight = state[f"mean_{name}"], count.reshape(count.shape + (1,) * (state[name].ndim - 2))
+            values[f"mean_{name}"] = mean + (state[name].mean(1, keepdim=True) - mean) / (weight + 1)
+        return values | {"averaged": count, "moments_count": 0 * count, "moments": torch.zeros_like(state["moments"])}
+
+    def unpack(self, state: State, missing_noise: Tensor) -> tuple[Autoregression, Tensor, Tensor, Tensor]:
+        """The process, the trend, every day's deviation and σ², from the noise that stands for them."""
+        process, trend = self.model.at(state[SCORES]), self.model.trend(state["trend"])
+        readings = process.given(self.model.known_deviations(trend, state["censored"]))
+        variance = readings.rate / state["variance_noise"]
+        deviations = put_(readings.known, self.model.layout.missing, readings.missing(variance, missing_noise))
+        return process, trend, deviations, variance
+
+    def pack(self, process: Autoregression, trend: Tensor, deviations: Tensor, variance: Tensor, state: State) -> State:
+        model, readings = self.model, process.given(deviations * self.model.layout.known)
+        values = {"variance": variance, "variance_noise": readings.rate / variance}
+        values["readings_likelihood"] = readings.log_likelihood()
+        values["censored"] = take(trend, model.censored) + take(deviations, model.censored)
+        if self.days:
+            imputed = natural(model, trend, deviations)
+            square, values["missing_noise"] = imputed.square(), readings.missing_noise(variance, deviations)
+        else:
+            # Single draws of these would add noise to the exposure, and so bias the effect toward zero.
+            mean_trend = model.trend(state["mean_trend"][:, :1])
+            at_means = process.given(model.known_deviations(mean_trend, state["mean_censored"][:, :1]))
+            imputed, square = at_means.expectation(variance, mean_trend)
+        return values | {"imputed": imputed, "moments": torch.stack([imputed, square], 2)}
+
+    def censored_conditional(
+        self, days: Neighbourhood, process: Autoregression, trend: Tensor, deviations: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, SD and upper limit of each deviation, given all the others."""
+        pull, precision = days.product(process.band, deviations)
+        limit = take(self.model.log_readings, days.days) - take(trend, days.days)
+        return take(deviations, days.days) - pull / precision, (take(variance, days.sites) / precision).sqrt(), limit

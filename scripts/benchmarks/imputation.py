@@ -1,0 +1,74 @@
+"""Imputation at the size of Caffo et al.: 196 sites, 1,096 days, 97 sites measured one day in three, order 4."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import bayes_epi
+from bayes_epi.api import _settings
+from bayes_epi.job import Job
+from benchmarks.lag import CURVE
+from benchmarks.measure import Bench, Row, TimedFit, times
+
+SETTINGS = (
+    "confounders=weekday + trend(7) + ns(temp, 6)",
+    "lags={max: 6, basis: bins, starts: [0, 1, 3]}",
+    "prior={kind: uniform}",
+    "family=poisson",
+    "sampler.device=cpu",
+)
+JOINT = (*SETTINGS, "impute={method: joint}")
+DRAWS = 400
+
+
+@cache
+def _config(bench: Bench, sparse_sites: int = 97) -> Path:
+    scenario = {"sites": 196, "days": 1096, "events": 8, "sparse_sites": sparse_sites}
+    return bayes_epi.simulate("distributed_lag", scenario, out=bench.folder / f"sparse_{sparse_sites}")
+
+
+@cache
+def _joint(bench: Bench, draws: int = DRAWS) -> TimedFit:
+    return bench.fit(_config(bench), *JOINT, f"sampler.draws={draws}")
+
+
+def against_nuts(bench: Bench) -> Row:
+    model, path = Job.prepare(_settings(_config(bench), JOINT)).analysis.model, bench.folder / "imputation.npz"
+    health, exposure, given = model.health, model.exposure, model.health.given(model.first_fit.exposure)
+    days = slice(health.margin, -health.margin)
+    arrays = {
+        name: getattr(health, name) for name in ("confounders", "counts", "mean", "reference", "projected_response")
+    }
+    arrays |= {name: getattr(exposure, name)[:, :, :, days] for name in ("log_readings", "fixed_trend", "trend_basis")}
+    arrays |= {"overlap": given.overlap, "trend": model.first_fit.trend, "variance_guess": exposure.variance_guess}
+    arrays["unit"] = model.hierarchy.site_prior.unit
+    known = exposure.layout.known[:, days].to(torch.bool).numpy()
+    np.savez(path, known=known, basis=model.basis.numpy(), **{name: x[0, 0].numpy() for name, x in arrays.items()})
+    nuts, ours = bench.numpyro("imputation_nuts.py", path), _joint(bench).ess_rate(CURVE)
+    rate = nuts["ess"] / nuts["seconds"]
+    peer = f"{rate:.2g} ESS/s, NumPyro {nuts['version']}"
+    return Row("Imputation, `joint`, against NUTS", f"{ours:.1f} ESS/s", peer, times(ours / rate), "30")
+
+
+def against_complete_data(bench: Bench) -> Row:
+    ours, complete = (bench.fit(_config(bench, sparse), *SETTINGS) for sparse in (97, 0))
+    assert bayes_epi.load(ours.folder).converged and bayes_epi.load(complete.folder).converged
+    peer, ratio = f"{complete.seconds:.0f} s on complete data", f"{times(ours.seconds / complete.seconds)} as long"
+    return Row(
+        "Imputation, `expected`, until converged",
+        f"{ours.seconds:.0f} s, {ours.gigabytes:.1f} GB",
+        peer,
+        ratio,
+        "At most 10",
+    )
+
+
+def memory(bench: Bench) -> Row:
+    short, long = _joint(bench, DRAWS // 4).gigabytes, _joint(bench).gigabytes
+    ours = f"{short:.2f} GB at {DRAWS // 4} draws, {long:.2f} GB at {DRAWS}"
+    return Row("Imputation, peak memory with 4 chains", ours, "", f"{long / short - 1:+.0%}", "Under 3 GB, and flat")
+
+
+BENCHMARKS = {"joint_nuts": against_nuts, "expected": against_complete_data, "imputation_memory": memory}
