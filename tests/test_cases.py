@@ -9,7 +9,7 @@ from tests.support.proofs import analyse
 
 CASES = ["nmmaps_lag_curve", "nmmaps_fixed_spread", "nmmaps_single_lag", "chicago_lag_curve"]
 CASES += ["mcaps_pooled", "ozone_by_region", "heat_pooled", "centres"]
-CASES += ["thinned_joint", "no_effect"]
+CASES += ["thinned_joint", "no_effect", "houston_linear", "houston_logistic"]
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -4,10 +4,18 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from bayes_epi.blocks.nuts import NutsTarget
 from bayes_epi.engine.chains import Chains
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.toolkit import sample
-from tests.support.examples import lag_config, multicentre_config, pooling_config, sparse_config
+from tests.support.examples import (
+    cohort_config,
+    lag_config,
+    multicentre_config,
+    pooling_config,
+    sparse_config,
+    surface_config,
+)
 from tests.support.proofs import analyse
 
 CONFIGS = {
@@ -16,12 +24,18 @@ CONFIGS = {
     "lag_hamiltonian": lambda: lag_config({"prior.kind": "inverse_wishart", "lags.max": 3}),
     "expected": lambda: sparse_config(),
     "joint": lambda: sparse_config({"impute": {"method": "joint", "order": 2}}),
+    "surface": lambda: surface_config({"surface": {"kernel": "matern"}}, days=5),
+    "cohort_linear": lambda: cohort_config(
+        {"exposure.prior.kind": ["plug_in", "independent", "sparse", "dense", "joint"]}
+    ),
+    "cohort_hamiltonian": lambda: cohort_config({"exposure.prior.kind": ["independent", "sparse"]}, family="binomial"),
     "pooling": lambda: pooling_config({"covariates": "x"}, sites=8, pooled=(0, 0)),
     "pooling_spatial": lambda: pooling_config(sites=8, spatial_range=100),
     "everson_morris": lambda: pooling_config({"prior.kind": "uniform", "sampler.method": "everson_morris"}, sites=8),
     "multicentre": lambda: multicentre_config({"error_multiplier": [0, 1]}),
 }
 SOLVERS = {
+    "polya_gamma": lambda: cohort_config({"exposure.prior.kind": ["plug_in", "joint"]}, family="binomial"),
     "lag_profile": lambda: lag_config({"likelihood": "profile"}),
     "joint_profile": lambda: sparse_config({"impute": {"method": "joint"}, "likelihood": "profile"}),
 }
@@ -58,3 +72,12 @@ def test_a_sweep_reads_nothing_on_the_host(name, generator):
         in_sweep = list(reads.seen)
         float(torch.ones(()))
     assert not in_sweep and len(reads.seen) == 1
+
+
+@pytest.mark.parametrize("name", ["lag_hamiltonian", "pooling", "surface"])
+def test_pyros_nuts_can_start_under_flat_and_proper_priors(name):
+    model = analyse(CONFIGS[name]()).model
+    run = sample(
+        NutsTarget(model.joint, model.joint_start, model.quantities), chains=1, warmup=0, draws=4, device="cpu"
+    )
+    assert run.draws.reported.isfinite().all() and run.draws.names[0] == model.quantities[0].element_names[0]

@@ -127,6 +127,14 @@ class Places(Section):
         return self
 
 
+class PlacedTable(TableSettings, Places):
+    @model_validator(mode="after")
+    def _has_places(self) -> Self:
+        if not self.place_columns:
+            raise ValueError("give `lon` and `lat`, or `x` and `y`")
+        return self
+
+
 class SamplerSettings(Section):
     method: Literal["gibbs", "nuts"] = "gibbs"
     """`gibbs` is the model's own blocks. `nuts` is Pyro's NUTS on the model's joint density, and far slower."""

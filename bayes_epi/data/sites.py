@@ -96,7 +96,9 @@ class Covariates:
         """For each site, why it has no covariates, or nothing."""
         for name in names:
             for index in np.flatnonzero(table.is_missing(name)):
-                self.faults[index] = f"the covariate '{name}' has no value there, in {table.origin}."
+                self.faults[index] = (
+                    f"the covariate '{name}' has no value there (NA counts as none), in {table.origin}."
+                )
 
     def design(self, used: np.ndarray, device: torch.device) -> tuple[SiteDesign, list[Note]]:
         built = self._design.build(np.flatnonzero(used))

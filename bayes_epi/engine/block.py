@@ -45,6 +45,24 @@ class Block(ABC):
         return {}
 
 
+class Scoped(Block):
+    """A block whose part of the state, and whose name, have a prefix."""
+
+    def __init__(self, prefix: str, block: Block) -> None:
+        self.prefix, self.block, self.name = prefix, block, prefix + block.name
+
+    def step(self, state: State, generator: Generator) -> Step:
+        step = self.block.step(within(self.prefix, state), generator)
+        return Step(under(self.prefix, step.values), under(self.prefix, step.acceptance), step.failed)
+
+    def start(self, state: State) -> State:
+        return under(self.prefix, self.block.start(within(self.prefix, state)))
+
+    def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
+        own = Step(within(self.prefix, step.values), within(self.prefix, step.acceptance), step.failed)
+        return under(self.prefix, self.block.adapt(within(self.prefix, state), own, phase))
+
+
 def under(prefix: str, values: State) -> State:
     """With `within`, lets two samplers of one kind keep their values in one state."""
     return {prefix + name: value for name, value in values.items()}

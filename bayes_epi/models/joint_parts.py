@@ -4,7 +4,6 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from bayes_epi.blocks.factor_priors import (
     CovariancePrior,
@@ -14,6 +13,11 @@ from bayes_epi.blocks.factor_priors import (
     InverseWishartCovariance,
     ShrinkageCovariance,
 )
+
+
+def sample_positive(name: str, like: Tensor, *shape: int) -> Tensor:
+    """Under a flat prior, as in `sample_flat`."""
+    return pyro.sample(name, dist.HalfNormal(like.new_ones(shape)).to_event(len(shape)).mask(False))
 
 
 def sample_standard(name: str, like: Tensor, *shape: int) -> Tensor:
@@ -38,7 +42,10 @@ def sample_factor(name: str, prior: FactorPrior) -> Tensor:
         return sd[:, None] * pyro.sample(f"{name}_correlation", dist.LKJCholesky(prior.effects, sd.new_ones(())))
     assert isinstance(prior, CovariancePrior)
     unit, size = prior.unit[0, 0], prior.effects
-    root = pyro.sample(name, dist.ImproperUniform(constraints.lower_cholesky, (), (size, size)))
+    root = sample_positive(f"{name}_diagonal", unit, size).diag()
+    if size > 1:
+        below = torch.tril_indices(size, size, -1, device=unit.device)
+        root = root.index_put(tuple(below), sample_flat(f"{name}_below", unit, below.shape[1]))
     factor = unit @ root
     jacobian = (torch.arange(size, 0, -1, device=unit.device) * root.diagonal().log()).sum()
     pyro.factor(f"{name}_prior", _covariance_log_density(prior, factor @ factor.T) + jacobian)
@@ -51,7 +58,11 @@ def factor_values(name: str, prior: FactorPrior, factor: Tensor) -> dict[str, Te
         sd = torch.linalg.vector_norm(factor, dim=-1)
         return {f"{name}_sd": sd} | ({f"{name}_correlation": factor / sd[..., None]} if prior.effects > 1 else {})
     if isinstance(prior, CovariancePrior):
-        return {name: torch.linalg.solve_triangular(prior.unit, factor, upper=False).tril()}
+        root = torch.linalg.solve_triangular(prior.unit, factor, upper=False)
+        below = root[..., *torch.tril_indices(prior.effects, prior.effects, -1, device=root.device)]
+        return {f"{name}_diagonal": root.diagonal(dim1=-2, dim2=-1)} | (
+            {f"{name}_below": below} if below.numel() else {}
+        )
     return {}
 
 

@@ -4,13 +4,12 @@ Designs are `[..., day, column]`. Days that pad a short series have a row of zer
 columns that are padding or aliased are all zero.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from bayes_epi.ops.linalg import cholesky, diagonal, matvec, squared_norm, unwhiten, whiten
+from bayes_epi.ops.linalg import cholesky, diagonal, identity, matvec, squared_norm, unwhiten, where_batch, whiten
 
 NEWTON_STEPS = 100
 # In units of squared standard errors, so the estimates are within 1e-5 SE of the maximum.
@@ -19,7 +18,8 @@ NEWTON_TOLERANCE = 1e-10
 SAFE_RISE = 1.5
 # Relative to the baseline. It keeps the information positive definite while a fitted mean runs to zero.
 LEAST_WEIGHT = 1e-13
-STALE_DRIFT = 0.2
+# Steps with old information still converge while no log mean has moved by log 2.
+STALE_DRIFT = 0.5
 CHUNK_VALUES = 10_000_000
 
 
@@ -38,24 +38,27 @@ def fit_poisson(
     coefficients = counts.new_zeros(*counts.shape[:-1], design.shape[-1]) if start is None else start
     predictor = matvec(design, coefficients)
     workspace = design.new_empty(*counts.shape, design.shape[-1])
-    root, drift = workspace, math.inf
+    root, drift = identity(design), torch.full_like(predictor[..., 0], torch.inf)
     for steps_left in reversed(range(NEWTON_STEPS)):
         mean = baseline * predictor.exp()
         score = matvec(design.mT, counts - mean)
-        # The information is the dear part, so it is kept while the means have hardly moved, and made anew at the end.
-        if drift > STALE_DRIFT or not steps_left or (squared_norm(whiten(root, score)) <= tolerance).all():
-            root, drift = _information_root(design, mean.maximum(baseline * LEAST_WEIGHT), workspace), 0.0
+        # The information is the dear part, so a fit keeps it while its means hardly move, and renews it at the end.
+        stale, settled = drift > STALE_DRIFT, ~(squared_norm(whiten(root, score)) > tolerance)
+        if not steps_left or (settled & ~stale).all():
+            stale = drift > 0
+        if stale.any():
+            renewed = _information_root(design, mean.maximum(baseline * LEAST_WEIGHT), workspace)
+            root, drift = where_batch(stale, renewed, root), drift.masked_fill(stale, 0)
         scaled_score = whiten(root, score)
         decrement = squared_norm(scaled_score)
         moving = decrement > tolerance
-        if not steps_left or not (moving.any() or drift):
+        if not steps_left or not (moving | (drift > 0)).any():
             break
-        step = unwhiten(root, scaled_score).nan_to_num(0.0)
+        step = unwhiten(root, scaled_score)
         change = matvec(design, step)
         size = _safe_step_size(predictor, change) * moving[..., None]
         change *= size
-        coefficients, predictor = coefficients + size * step, predictor + change
-        drift += float(change.abs().max()) if moving.any() else math.inf
+        coefficients, predictor, drift = coefficients + size * step, predictor + change, drift + change.abs().amax(-1)
     return PoissonFit(coefficients, mean, root, decrement <= tolerance)
 
 

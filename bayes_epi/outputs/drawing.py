@@ -7,7 +7,9 @@ from contextlib import AbstractContextManager
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
@@ -86,6 +88,27 @@ def interval_plot(names: Sequence[str], series: Mapping[str, np.ndarray], label:
     axes.set(xlabel=label, ylim=(0.4 - len(names), 0.6))
     if count > 1:
         figure.legend(loc="outside upper center", ncols=min(count, 3))
+    return figure
+
+
+def map_plot(grid: pd.DataFrame, places: np.ndarray, label: str, signed: bool = False) -> Figure:
+    """`grid` starts with its two coordinates, and has `mean` and `sd`. `places` are marked on both maps."""
+    east, north = grid.columns[:2]
+    aspect = 1 / math.cos(math.radians(places[:, 1].mean())) if east == "lon" else 1
+    shape = aspect * np.ptp(grid[north]) / np.ptp(grid[east])
+    figure = new_figure(8, max(13 * shape, 3) + 1) if shape < 0.6 else new_figure(10, min(3.6 * shape, 6) + 0.7)
+    panels = figure.subplots(*((2, 1) if shape < 0.6 else (1, 2)))
+    layers = [("mean", label, "RdBu_r" if signed else "cividis"), ("sd", "Posterior SD", "viridis")]
+    for axes, (column, name, colours) in zip(panels, layers, strict=True):
+        cells, norm = (
+            grid.pivot(index=north, columns=east, values=column),
+            CenteredNorm() if colours == "RdBu_r" else None,
+        )
+        figure.colorbar(
+            axes.pcolormesh(cells.columns, cells.index, cells, cmap=colours, norm=norm), ax=axes, label=name
+        )
+        axes.plot(*places.T, "o", markersize=3, color="black", markerfacecolor="white", markeredgewidth=0.6)
+        axes.set(xlabel=east, ylabel=north, aspect=aspect)
     return figure
 
 

@@ -20,7 +20,7 @@ from bayes_epi.engine.files import FORMAT_VERSION, PARTIAL_SUFFIX, write_atomica
 from bayes_epi.errors import InputError
 
 PROVENANCE_KEY = "run"
-_LABEL_COLUMNS = ("name", "site", "region", "subgroup", "outcome")
+_LABEL_COLUMNS = ("name", "site", "region", "subgroup", "outcome", "person")
 _LOCK = ".lock"
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "pyro-ppl", "formulaic", "xarray")
 

@@ -94,6 +94,7 @@ def test_a_method_that_cannot_run_is_refused(overrides, message, tmp_path):
     ("noise", "family", "faults"),
     [
         ({}, "poisson", []),
+        ({"events": 300, "curve": (0.06, 0.02, 0)}, "poisson", []),
         ({"dispersion": 2}, "poisson", ["overdispersed"]),
         ({"dispersion": 2}, "quasipoisson", []),
         ({"dispersion": 2, "residual_autocorrelation": 0.7}, "quasipoisson", ["autocorrelated"]),
@@ -129,7 +130,19 @@ def test_imputed_days_cover_the_readings_that_were_hidden(method, tmp_path):
     scores = (both["pm"] - both["mean"]) / both["sd"]
     # Neighbouring errors are correlated, so allow twice the standard error of independent ones.
     assert len(both) == 2 * 333 and abs(scores.mean()) < 3 * 2 / np.sqrt(len(both)) and 0.8 < scores.std() < 1.25
-    assert result.plot("imputed").axes and result.plot("autocorrelations").axes
+    assert all(result.plot(name).axes for name in ("imputed", "autocorrelations", "missing_days", "daily_only"))
+    (hidden_days,) = result.tables["hidden_days"].to_dict("records")
+    assert hidden_days["kept_one_in"] == 3 and abs(hidden_days["coverage"] - 0.95) < 3.5 * np.sqrt(0.05 * 0.95 / 333)
+    alone = bayes_epi.check(lag_config({"data.select": {"site": "s1"}}, days=500)).tables["first_stage"].iloc[0]
+    assert abs(result.tables["daily_only"]["mean"][0] - alone["cumulative"]) < alone["cumulative_se"]
+    assert "the daily sites alone (1) give" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+def test_a_run_with_no_missing_day_has_its_report(tmp_path):
+    overrides = {"impute": {"order": 1}, "sampler.warmup": 0, "sampler.draws": 4, "lags.max": 0}
+    result = bayes_epi.fit(lag_config(overrides), out=tmp_path, quiet=True)
+    assert result.tables["imputed"].empty and len(result.tables["hidden_days"]) == 3
 
 
 def test_separate_files_give_the_result_of_one(tmp_path):

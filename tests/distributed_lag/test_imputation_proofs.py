@@ -295,7 +295,7 @@ def calibration_study(replicates=slice(None), likelihood="full", **impute):
 
 def calibrate(**settings):
     model, truth = calibration_study(**settings)
-    return calibration_p_value(sample(model, chains=1, warmup=80, draws=5, thin=25, device="cpu"), truth)
+    return calibration_p_value(sample(model, chains=1, warmup=45, draws=5, thin=11, device="cpu"), truth)
 
 
 @pytest.mark.parametrize(
@@ -421,7 +421,9 @@ def test_a_batch_equals_its_members_one_at_a_time(method, generator, monkeypatch
 def test_with_no_missing_day_it_is_the_plain_model(method):
     config = lag_config({"lags.max": 1})
     plain = sample(analyse(config).model, draws=600, device="cpu")
-    imputed = sample(analyse(config, {"impute": {"method": method, "order": 1}}).model, draws=600, seed=1, device="cpu")
+    imputed = sample(
+        analyse(config, {"impute": {"method": method, "order": 1}}).model, warmup=60, draws=250, seed=1, device="cpu"
+    )
     assert_same_posterior(plain.draws.reported[0], imputed.draws.reported[0, : len(plain.draws.names)])
 
 

@@ -195,7 +195,9 @@ def test_float32_is_enough_for_the_days(events, generator, monkeypatch):
     state = Chains.start(model.blocks, model.initial_state(20, generator)).state
     monkeypatch.setattr(FullLikelihood, "day_precision", torch.float64)
     exact = analyse(config).model.likelihood.remainder(state["site_effects"], state["nuisance_noise"])
-    assert 0 < (state["remainder"] - exact).abs().max() < 1e-4
+    # Each day's term rounds in proportion to the root of its mean, and their sum is about half the columns.
+    rounding = torch.finfo(torch.float32).eps * (model.fits.counts.sum(-1).sqrt() + model.fits.design.shape[-1])
+    assert 0 < ((state["remainder"] - exact).abs() / rounding).max() < 1
 
 
 def test_a_tapered_spline_is_the_papers_penalised_spline():

@@ -35,6 +35,14 @@ def multicentre_config(overrides=None, **scenario):
     return example("multicentre", overrides, **({"sites": 5, "people": 200, "confounders": 1} | scenario))[0]
 
 
+def surface_config(overrides=None, **scenario):
+    return example("surface", overrides, **({"monitors": 7} | scenario))[0]
+
+
+def cohort_config(overrides=None, **scenario):
+    return example("cohort", overrides, **({"people": 60, "monitors": 8} | scenario))[0]
+
+
 def _with_tables(values, tables):
     nested = {key: _with_tables(value, tables) if isinstance(value, dict) else value for key, value in values.items()}
     return {key: tables[value.removesuffix(".csv")] if key == "path" else value for key, value in nested.items()}

@@ -48,7 +48,7 @@ class ExactLikelihood(ABC):
 class FullLikelihood(ExactLikelihood):
     """The nuisance coefficients are sampled, under a flat prior."""
 
-    # The one large product is of small changes from the centre. So float32 keeps the log likelihood within 1e-4.
+    # The one large product is of small changes from the centre. So float32 errs by only about 1e-7 √events.
     day_precision = torch.float32
 
     def __init__(self, fits: SiteFits, dispersion: Tensor) -> None:

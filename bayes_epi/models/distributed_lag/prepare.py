@@ -1,5 +1,6 @@
 """From settings to an analysis: read the data, fit each site, and say what was used."""
 
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -12,10 +13,10 @@ from bayes_epi.data.joined import join_tables
 from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts
 from bayes_epi.data.table import load_table
 from bayes_epi.errors import InputError, Note, counted
-from bayes_epi.models.base import Analysis
+from bayes_epi.models.base import Analysis, Model
 from bayes_epi.models.distributed_lag.accounts import account_for_sites, site_notes, sparse_site_notes
 from bayes_epi.models.distributed_lag.first_stage import SiteFits, fit_sites
-from bayes_epi.models.distributed_lag.imputation.model import ImputedLagModel
+from bayes_epi.models.distributed_lag.imputation.model import DailySites, ImputedLagModel
 from bayes_epi.models.distributed_lag.imputation.prepare import Imputation
 from bayes_epi.models.distributed_lag.model import LagModel
 from bayes_epi.models.distributed_lag.series import SiteDays, read_sites, stack_sites
@@ -43,8 +44,12 @@ def prepare(settings: LagModelSettings, device: torch.device) -> Analysis:
     if imputation:
         first_dates = np.array([site.calendar.dates[0] for site in compress(sites, used)])
         first_fit = imputation.fit_behind(used, fits.counts.shape[-1])
-        model: LagModel = ImputedLagModel(settings, fits, names, design, first_fit, first_dates)
-        notes += imputation.notes(accounts[used], fits)
+        is_daily = accounts["daily"][used].to_numpy()
+        daily = DailySites(is_daily, partial(_without_imputation, settings, list(compress(names, is_daily)), device))
+        model: LagModel = ImputedLagModel(
+            settings, fits, names, design, first_fit, first_dates, daily if is_daily.any() else None
+        )
+        notes += imputation.notes(accounts[used], fits, first_fit)
     else:
         model = LagModel(settings, fits, names, design)
         notes += sparse_site_notes(list(compress(sites, used)), accounts[used], settings)
@@ -53,6 +58,15 @@ def prepare(settings: LagModelSettings, device: torch.device) -> Analysis:
     notes += _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
     digests = {"data.path": own_table.digest} | digests | facts.digests
     return Analysis(model, digests, notes, {"sites": accounts, "first_stage": first_stage}, constants)
+
+
+def _without_imputation(settings: LagModelSettings, sites: list[str], device: torch.device) -> Model | None:
+    data = settings.data
+    data = data.model_copy(update={"select": data.select | ({data.site: sites} if data.site else {})})
+    try:
+        return prepare(settings.model_copy(update={"impute": None, "data": data}), device).model
+    except InputError:  # too few for the prior, say, which the answer then reports
+        return None
 
 
 def _fit_and_account(

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayes_epi.errors import counted
-from bayes_epi.outputs.drawing import BLUE, GREEN, GREY, ORANGE, forest_plot, new_figure, panel_grid, percent, zero_line
+from bayes_epi.models.distributed_lag.imputation.present import imputation_answer, imputation_plots, marked
+from bayes_epi.outputs.drawing import BLUE, GREY, ORANGE, forest_plot, new_figure, percent, zero_line
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.words import AVERAGE_SITE, probability, with_interval
 
@@ -25,6 +26,7 @@ def answer(findings: Findings) -> list[str]:
         f"{f'pooled over {sites} sites' if sites > 1 else 'at one site'}.",
         f"The probability that it is an increase is {probability(total['prob_positive'])}.",
         *([AVERAGE_SITE] if len(findings.rows("coefficient")) else []),
+        *(imputation_answer(findings) if settings.impute else []),
     ]
 
 
@@ -39,17 +41,12 @@ def plots(findings: Findings) -> dict[str, Plot]:
             "The dashed line is the national curve.",
         ),
         "forest": Plot(
-            partial(_forest, findings), "Each site's cumulative effect, from its own data alone and after pooling."
+            partial(_forest, findings),
+            "Each site's cumulative effect, from its own data alone and after pooling."
+            + " A ● marks a site that is not measured daily." * bool(findings.settings.impute),
         ),
     }
-    if findings.settings.impute:
-        caption = "Part of the series with the most days imputed: its readings, and each other day's mean ± 2 SD."
-        figures["imputed"] = Plot(partial(_imputed, findings), caption)
-        caption = (
-            "Each site's partial autocorrelations of log exposure with 95% intervals, the most often measured first."
-        )
-        figures["autocorrelations"] = Plot(partial(_autocorrelations, findings), caption)
-    return figures
+    return figures | (imputation_plots(findings, _axis_label(findings)) if findings.settings.impute else {})
 
 
 def _lag_span(findings: Findings) -> str:
@@ -110,34 +107,10 @@ def _forest(findings: Findings) -> Figure:
     raw = own["cumulative"].to_numpy() + np.outer([-1.96, 0, 1.96], own["cumulative_se"])
     shrunk, national = findings.intervals("site_cumulative"), findings.intervals("cumulative")[:, 0]
     label = f"{_axis_label(findings)}, {_lag_span(findings)}"
-    return forest_plot(list(own["site"]), percent(raw), percent(shrunk), percent(national), label)
-
-
-def _imputed(findings: Findings) -> Figure:
-    readings, imputed = findings.posterior["constant_data"]["exposure_excerpt"], findings.tables["imputed"]
-    dates = readings["date"].to_numpy()
-    days = imputed[imputed["site"] == readings.attrs["site"]].set_index("date").reindex(dates)
-    figure = new_figure(8, 3.4)
-    axes, places = figure.subplots(), np.arange(len(dates))
-    axes.vlines(
-        places, (days["mean"] - 2 * days["sd"]).clip(lower=0), days["mean"] + 2 * days["sd"], color=BLUE, alpha=0.25
+    return forest_plot(
+        marked(findings) if findings.settings.impute else list(own["site"]),
+        percent(raw),
+        percent(shrunk),
+        percent(national),
+        label,
     )
-    axes.plot(places, days["mean"], ".", color=BLUE, markersize=4, label="Imputed")
-    axes.plot(places, readings, "^", color=ORANGE, markersize=4, label="Measured")
-    axes.set(xlabel=f"Days from {dates[0]} at {readings.attrs['site']}", ylabel=findings.settings.data.exposure)
-    figure.legend(loc="outside upper center", ncols=2)
-    return figure
-
-
-def _autocorrelations(findings: Findings) -> Figure:
-    accounts, order = findings.tables["sites"], findings.settings.impute.order
-    used = accounts[accounts["left_out"].isna()]
-    ranks = np.argsort(np.argsort((used["imputed"] / used["readings"]).to_numpy(), kind="stable")) + 1
-    sites, national = findings.intervals("site_partial_autocorrelation"), findings.intervals("partial_autocorrelation")
-    figure, panels = panel_grid([f"Lag {lag + 1}" for lag in range(order)], "Site: daily in blue, others in orange")
-    colours = [BLUE if daily else ORANGE for daily in used["daily"]]
-    for lag, axes in enumerate(panels):
-        axes.axhspan(national[0, lag], national[2, lag], color=GREEN, alpha=0.25, linewidth=0)
-        axes.vlines(ranks, sites[0, lag::order], sites[2, lag::order], colors=colours, linewidth=0.7)
-        axes.scatter(ranks, sites[1, lag::order], s=5, c=colours)
-    return figure

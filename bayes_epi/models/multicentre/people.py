@@ -12,7 +12,7 @@ from bayes_epi.models.multicentre.settings import MulticentreSettings, PeopleDat
 LOST_PEOPLE = {
     "no_outcome": "with no outcome",
     "no_exposure": "lacking an exposure or its SD",
-    "no_subgroup": "with no subgroup",
+    "no_subgroup": "whose subgroup is empty or NA",
     "no_confounder": "lacking a confounder",
 }
 

@@ -6,12 +6,11 @@ import torch
 
 from bayes_epi.models.pooling.spatial import spatial_correlation
 from bayes_epi.ops.linalg import cholesky, solve_lower
-from bayes_epi.ops.space import distances
+from bayes_epi.ops.space import covering_grid, distances
 from bayes_epi.outputs.findings import Findings
 
 CELLS_ACROSS = 70
 KRIGED_DRAWS = 400
-MARGIN = 0.05
 
 
 def derive(findings: Findings) -> dict[str, pd.DataFrame]:
@@ -22,7 +21,7 @@ def _effect_map(findings: Findings) -> pd.DataFrame:
     """The smooth part of the effect, at average covariates. A site's own departure from it cannot be mapped."""
     constants, on_sphere = findings.posterior["constant_data"], findings.settings.data.on_sphere
     places, outcomes = torch.tensor(constants["place"].to_numpy()), constants["outcome"].to_numpy()
-    grid = _grid(places, on_sphere)
+    grid = covering_grid(places, on_sphere, CELLS_ACROSS)
     among, across = distances(places, places, on_sphere), distances(places, grid, on_sphere)
     names = ("pooled", "site_sd", "site_departure", "spatial_range", "spatial_share")
     draws = [torch.tensor(findings.some_draws(name)) for name in names]
@@ -41,14 +40,3 @@ def _effect_map(findings: Findings) -> pd.DataFrame:
     return table.assign(
         outcome=np.tile(outcomes, len(grid)), mean=mean.mean(0).flatten().numpy(), sd=sd.flatten().numpy()
     )
-
-
-def _grid(places: torch.Tensor, on_sphere: bool) -> torch.Tensor:
-    low, high = places.amin(0), places.amax(0)
-    longest = (high - low).max()
-    low, high = low - MARGIN * longest, high + MARGIN * longest
-    if on_sphere:
-        low[1], high[1] = low[1].clamp(min=-90), high[1].clamp(max=90)
-    counts = (CELLS_ACROSS * (high - low) / (high - low).max()).ceil().int().clamp(min=2)
-    axes = [torch.linspace(low[axis], high[axis], int(counts[axis]), dtype=places.dtype) for axis in range(2)]
-    return torch.cartesian_prod(*axes)

@@ -1,14 +1,12 @@
 """The pooling model's answer and figures."""
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from bayes_epi.outputs.drawing import forest_plot, interval_plot, new_figure, percent
+from bayes_epi.outputs.drawing import forest_plot, interval_plot, map_plot, percent
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.words import AVERAGE_SITE, probability, with_interval
 
@@ -85,19 +83,7 @@ def _intervals(findings: Findings, quantity: str) -> Figure:
 
 
 def _map(findings: Findings, index: int) -> Figure:
-    table, on_sphere = findings.tables["map"], findings.settings.data.on_sphere
-    east, north = table.columns[:2]
-    cells = table[table["outcome"] == table["outcome"].unique()[index]].pivot(index=north, columns=east)
-    places = findings.posterior["constant_data"]["place"].to_numpy()
-    aspect = 1 / math.cos(math.radians(places[:, 1].mean())) if on_sphere else 1
-    height = min(max(6.5 * aspect * np.ptp(table[north]) / np.ptp(table[east]), 1.5), 4.5)
-    figure = new_figure(8, 2 * height + 1)
-    layers: list[tuple[Any, str, dict[str, Any]]] = [
-        (_shown(findings, cells["mean"]), _axis_label(findings), {"cmap": "RdBu_r", "norm": CenteredNorm()}),
-        (cells["sd"] * (100 if _is_log(findings) else 1), "Posterior SD", {"cmap": "viridis"}),
-    ]
-    for axes, (values, label, colours) in zip(figure.subplots(2), layers, strict=True):
-        figure.colorbar(axes.pcolormesh(values.columns, values.index, values, **colours), ax=axes, label=label)
-        axes.plot(*places.T, "o", markersize=3, color="black", markerfacecolor="white", markeredgewidth=0.6)
-        axes.set(xlabel=east, ylabel=north, aspect=aspect)
-    return figure
+    table, places = findings.tables["map"], findings.posterior["constant_data"]["place"].to_numpy()
+    table = table[table["outcome"] == table["outcome"].unique()[index]]
+    table = table.assign(mean=_shown(findings, table["mean"]), sd=table["sd"] * (100 if _is_log(findings) else 1))
+    return map_plot(table, places, _axis_label(findings), signed=True)

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-ORDER, WARMUP, DRAWS = 4, 150, 150
+ORDER, WARMUP, DRAWS = 4, 120, 120
 
 
 def standard(name, *shape):
@@ -26,10 +26,9 @@ def flat(name, *shape):
 def sample_exposure(data, missing):
     sites, days = data["log_readings"].shape
     spread = numpyro.sample("score_sd", dist.HalfNormal(0.15).expand([ORDER]))
-    factor = spread[:, None] * numpyro.sample("score_correlation", dist.LKJCholesky(ORDER))
     mean = jnp.array([0.5, 0, 0, 0]) + 0.01 * flat("score_mean", ORDER)
     numpyro.factor("score_prior", dist.Normal(jnp.array([0.5, 0, 0, 0]), 0.3).log_prob(mean).sum())
-    partials = jnp.tanh(mean + standard("score_raw", sites, ORDER) @ factor.T)
+    partials = jnp.tanh(mean + spread * standard("score_raw", sites, ORDER))
     log_ratio = 0.08 * flat("log_variance", sites)
     numpyro.factor("variance_prior", -0.01 * (log_ratio + jnp.exp(-log_ratio)).sum())
     variance = data["variance_guess"] * jnp.exp(log_ratio)
@@ -75,7 +74,7 @@ if __name__ == "__main__":
     arrays = dict(np.load(sys.argv[1]))
     missing = np.nonzero(~arrays.pop("known"))
     start = {"sd": jnp.full(3, 0.3), "score_sd": jnp.full(ORDER, 0.02), "national": jnp.zeros(3)}
-    start |= {"score_mean": jnp.array([20.0, 0, 0, 0]), "correlation": jnp.eye(3), "score_correlation": jnp.eye(ORDER)}
+    start |= {"score_mean": jnp.array([20.0, 0, 0, 0]), "correlation": jnp.eye(3)}
     began = time.perf_counter()
     kernel = NUTS(lambda data: model(data, missing), init_strategy=init_to_value(values=start), max_tree_depth=(6, 8))
     mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=2, progress_bar=False)

@@ -25,6 +25,8 @@ class FirstFit:
     hierarchy: ScoreHierarchy
     exposure: Tensor
     """The readings, with each missing day's expectation."""
+    error_variance: Tensor
+    """Each site's, about those expectations, averaged over all its modelled days."""
 
     @classmethod
     def of(cls, model: ExposureModel, coefficients: Tensor, informs: Tensor) -> "FirstFit":
@@ -41,8 +43,9 @@ class FirstFit:
             if step.abs().max() < SETTLED:
                 break
         readings = model.at(scores).given(known)
-        imputed, _ = readings.expectation(readings.rate / model.posterior_shape, trend)
-        return cls(model, patterns, coefficients, scores, hierarchy, model.with_imputed(imputed))
+        imputed, square = readings.expectation(readings.rate / model.posterior_shape, trend)
+        error = model.layout.by_site((square - imputed.square()).sum(-2)) / model.layout.modelled.sum(-1)
+        return cls(model, patterns, coefficients, scores, hierarchy, model.with_imputed(imputed), error)
 
 
 def _posterior_mean(hierarchy: TwoLevelNormal) -> Tensor:

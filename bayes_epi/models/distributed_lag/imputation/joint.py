@@ -13,7 +13,7 @@ from bayes_epi.models.distributed_lag.imputation.exposure import ExposureModel
 from bayes_epi.models.distributed_lag.imputation.layout import take
 from bayes_epi.models.distributed_lag.imputation.scores import MEAN_SD, SPREAD_SCALE
 from bayes_epi.models.distributed_lag.joint import observe_counts, sample_curves
-from bayes_epi.models.joint_parts import sample_flat, sample_standard
+from bayes_epi.models.joint_parts import sample_flat, sample_positive, sample_standard
 from bayes_epi.ops.autoregression import raise_order
 
 if TYPE_CHECKING:
@@ -49,8 +49,7 @@ def sample_exposure(model: "ImputedLagModel") -> tuple[Tensor, State]:
         logs[missing] = imputed = sample_flat("log_imputed", like, len(missing))
         readings[missing] = imputed.exp()
     if len(exposure.censored):
-        positive = dist.ImproperUniform(dist.constraints.positive, (), (len(exposure.censored),))
-        logs[exposure.censored] -= pyro.sample("below_limit", positive)
+        logs[exposure.censored] -= sample_positive("below_limit", like, len(exposure.censored))
     _observe_autoregression(
         exposure, logs.view(layout.shape) - trend, exposure.partial_autocorrelations(scores), variance
     )

@@ -1,7 +1,7 @@
 """The lag model with imputation, as a target for the engine."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,10 @@ from bayes_epi.engine.block import State, under, within
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Quantity
 from bayes_epi.errors import InputError
+from bayes_epi.models.base import Model
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
 from bayes_epi.models.distributed_lag.imputation.autoregression_block import SCOPE, AutoregressionBlock
+from bayes_epi.models.distributed_lag.imputation.checks import daily_only_table, hidden_days_table
 from bayes_epi.models.distributed_lag.imputation.days import MissingDays
 from bayes_epi.models.distributed_lag.imputation.first_fit import FirstFit
 from bayes_epi.models.distributed_lag.imputation.health import Health
@@ -29,6 +31,13 @@ from bayes_epi.ops import random
 ROUNDS = 6
 
 
+@dataclass(frozen=True)
+class DailySites:
+    mask: np.ndarray
+    alone: Callable[[], Model | None]
+    """Makes the plain lag model of those sites, if they can be fitted."""
+
+
 class ImputedLagModel(LagModel):
     def __init__(
         self,
@@ -38,10 +47,12 @@ class ImputedLagModel(LagModel):
         covariates: SiteDesign,
         first_fit: FirstFit,
         first_dates: np.ndarray,
+        daily: DailySites | None = None,
     ) -> None:
         """`fits` are to the first fit's exposures, with a row for each day from each site's first date."""
         assert settings.impute
         self.impute, self.first_fit, self._first_dates = settings.impute, first_fit, first_dates
+        self._daily = daily
         super().__init__(settings, fits, sites, covariates)
         self.hierarchy = replace(self.hierarchy, rounds=ROUNDS)
         self.exposure, is_joint = first_fit.model, self.impute.method == "joint"
@@ -81,16 +92,25 @@ class ImputedLagModel(LagModel):
         return {}
 
     def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
-        """The running moments of each imputed day."""
-        state, layout = run.chains.state, self.exposure.layout
-        moments = state["moments"][0].sum(0) / state["moments_count"][0].sum()
+        state, daily, tables = run.chains.state, self._daily, {}
+        if "moments" in state:  # NUTS keeps none
+            tables["imputed"] = self._imputed_table(state)
+        if daily and "moments" in state:
+            names = ("site_partial_autocorrelation", "site_log_exposure_sd")
+            partials, sd = (run.draws[name].mean((-2, -1))[:, None] for name in names)
+            trend = self.exposure.trend(state["mean_trend"][:, :1])
+            tables["hidden_days"] = hidden_days_table(self.exposure, self.sites, daily.mask, trend, partials, sd)
+        if daily and (alone := daily.alone()):
+            tables["daily_only"] = daily_only_table(alone, run.settings.seed, run.generator.device)
+        return tables
+
+    def _imputed_table(self, state: State) -> pd.DataFrame:
+        layout, moments = self.exposure.layout, state["moments"][0].sum(0) / state["moments_count"][0].sum()
         mean, square = moments.mT[:, layout.is_real.T].cpu().numpy()
         site, day = np.divmod(layout.missing.T[layout.is_real.T].cpu().numpy(), layout.shape[1])
-        columns = {
-            "site": np.array(self.sites, object)[site],
-            "date": (self._first_dates[site] + day - self.health.margin).astype(str),
-        }
-        return {"imputed": pd.DataFrame(columns | {"mean": mean, "sd": np.sqrt((square - mean**2).clip(0))})}
+        dates = (self._first_dates[site] + day - self.health.margin).astype(str)
+        sd = np.sqrt((square - mean**2).clip(0))
+        return pd.DataFrame({"site": np.array(self.sites, object)[site], "date": dates, "mean": mean, "sd": sd})
 
     def joint(self) -> State:
         from bayes_epi.models.distributed_lag.imputation.joint import imputed_joint  # Pyro is slow to import

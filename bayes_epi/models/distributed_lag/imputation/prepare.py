@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from bayes_epi.data.design import Design
 from bayes_epi.data.table import Table
 from bayes_epi.errors import InputError, Note, counted, listing
+from bayes_epi.models.distributed_lag.basis import lag_basis
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
 from bayes_epi.models.distributed_lag.imputation.first_fit import FirstFit
 from bayes_epi.models.distributed_lag.imputation.readings import SiteReadings, build_exposure_model, margin_for
@@ -80,7 +81,7 @@ class Imputation:
         variable = xr.Variable("date", site.exposure[days], {"site": site.calendar.site})
         return xr.Dataset({"exposure_excerpt": variable}, {"date": dates})
 
-    def notes(self, accounts: pd.DataFrame, fits: SiteFits) -> list[Note]:
+    def notes(self, accounts: pd.DataFrame, fits: SiteFits, first_fit: FirstFit) -> list[Note]:
         """For the sites that are used."""
         total, impute = accounts.sum(numeric_only=True).astype(int), self._impute
         texts = [
@@ -102,21 +103,22 @@ class Imputation:
                 "shape of the lag curve. Add daily sites, or fit one lag at a time without `impute`."
             )
         if impute.method == "joint":
-            warnings += _residual_warnings(accounts, fits, self._settings.family)
+            warnings += _residual_warnings(accounts, fits, first_fit.error_variance, self._settings)
         return [Note(text) for text in texts] + [Note(text, warning=True) for text in warnings]
 
 
-def _residual_warnings(accounts: pd.DataFrame, fits: SiteFits, family: str) -> list[str]:
+def _residual_warnings(
+    accounts: pd.DataFrame, fits: SiteFits, error_variance: Tensor, settings: LagModelSettings
+) -> list[str]:
     mean = fits.baseline * matvec(fits.design, fits.coefficients).exp()
     residuals, days = ((fits.counts - mean) / mean.sqrt()).where(mean > 0, 0)[0, 0], (mean > 0).sum(-1)[0, 0]
-    scores = (
-        torch.stack([_autocorrelation(residuals, lag) for lag in range(1, RESIDUAL_LAGS + 1)], -1)
-        * days.sqrt()[:, None]
-    )
-    faults = {
-        "autocorrelated": torch.maximum(scores[:, 0], scores.sum(-1) / RESIDUAL_LAGS**0.5),
-        "overdispersed": (fits.pearson / fits.dispersion(family) - 1)[0, 0] * (days / 2).sqrt(),
-    }
+    correlations = torch.stack([_autocorrelation(residuals, lag) for lag in range(1, RESIDUAL_LAGS + 1)], -1)
+    # A real effect of the unmeasured part of the exposure adds about this much variance, and is no fault.
+    curve = mean.new_tensor(lag_basis(settings.lags)) @ fits.estimate[0, 0].median(0).values
+    allowance = (mean.sum(-1) / days * error_variance)[0, 0] * curve.abs().sum().square()
+    first, total = correlations[:, 0] - allowance / 2, (correlations.sum(-1) - allowance) / RESIDUAL_LAGS**0.5
+    excess = (fits.pearson / fits.dispersion(settings.family) - 1)[0, 0] - allowance
+    faults = {"autocorrelated": first.maximum(total) * days.sqrt(), "overdispersed": excess * (days / 2).sqrt()}
     checked = (accounts["imputed"] > CHECKED_SHARE * (accounts["imputed"] + accounts["readings"])).to_numpy()
     return [
         f"The counts' residuals are {fault} at {listing(map(repr, sites), most=250)}. Under impute.method joint, the "

@@ -63,6 +63,7 @@ class SiteReadings:
     def accounts(self) -> dict[str, int]:
         return {
             "readings": int((~np.isnan(self.exposure)).sum()),
+            "after_a_reading": int((self.known[1:] & self.known[:-1]).sum()),
             "censored": int(self.censored.sum()),
             "imputed": int((self.modelled & ~self.known).sum()),
             "in_long_gap": int(self.in_long_gap.sum()),

@@ -1,0 +1,9 @@
+"""Health effects in a cohort whose exposures are predicted: the second stage of Lee et al. (2024)."""
+
+from bayes_epi.models.base import ModelKind
+from bayes_epi.models.cohort.prepare import prepare
+from bayes_epi.models.cohort.present import answer, derive, plots
+from bayes_epi.models.cohort.settings import CohortSettings
+from bayes_epi.models.cohort.simulate import Scenario, simulate
+
+KIND = ModelKind(CohortSettings, prepare, answer, plots, Scenario, simulate, derive)

@@ -1,0 +1,137 @@
+"""Normal priors on the people's exposures: X = mean + B u, with u standard normal and covariance S = BBᵀ.
+
+Vectors are `[replicate, chain, ...]`, and data `[replicate or 1, 1, ...]`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from bayes_epi.ops.linalg import gram, matvec
+from bayes_epi.ops.vecchia import Vecchia
+
+POWER_STEPS = 12
+
+Resolvent = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From λ `[replicate, 1]` to Mᵀ(I + λS)⁻¹M and log det(I + λS), for some columns M."""
+
+
+@dataclass(frozen=True)
+class Latent(ABC):
+    mean: Tensor
+
+    @property
+    def size(self) -> int:
+        """Of u."""
+        return self.mean.shape[-1]
+
+    @abstractmethod
+    def colour(self, noise: Tensor) -> Tensor:
+        """B u."""
+
+    @abstractmethod
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        """Bᵀ v."""
+
+    @abstractmethod
+    def resolvent(self, columns: Tensor) -> Resolvent: ...
+
+    def largest_eigenvalue(self, middle: Callable[[Tensor], Tensor] = lambda values: values) -> Tensor:
+        """Roughly, that of Bᵀ middle(B), by power iteration."""
+        vector = self.mean.new_ones(*self.mean.shape[:-1], self.size).cumsum(-1).cos() + 0.5
+        for _ in range(POWER_STEPS):
+            vector = self.pull_back(middle(self.colour(torch.nn.functional.normalize(vector, dim=-1, eps=1e-300))))
+        return torch.linalg.vector_norm(vector, dim=-1)
+
+
+@dataclass(frozen=True)
+class Independent(Latent):
+    sd: Tensor
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return self.sd * noise
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return self.sd * gradient
+
+    def resolvent(self, columns: Tensor) -> Resolvent:
+        def at(ratio: Tensor) -> tuple[Tensor, Tensor]:
+            growth = 1 + ratio[..., None] * self.sd.square()
+            return gram(columns * growth.rsqrt()[..., None]), growth.log().sum(-1)
+
+        return at
+
+
+@dataclass(frozen=True)
+class Factored(Latent):
+    """With no columns, the exposure is known."""
+
+    factor: Tensor
+
+    @property
+    def size(self) -> int:
+        return self.factor.shape[-1]
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return matvec(self.factor, noise)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return matvec(self.factor.mT, gradient)
+
+    def resolvent(self, columns: Tensor) -> Resolvent:
+        directions, sizes, _ = torch.linalg.svd(self.factor, full_matrices=False)
+        along = directions.mT @ columns
+        across = gram(columns - directions @ along)
+
+        def at(ratio: Tensor) -> tuple[Tensor, Tensor]:
+            growth = 1 + ratio[..., None] * sizes.square()
+            return across + gram(along * growth.rsqrt()[..., None]), growth.log().sum(-1)
+
+        return at
+
+
+@dataclass(frozen=True)
+class Sparse(Latent):
+    """B is the inverse of Vecchia's sparse U."""
+
+    vecchia: Vecchia
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return self.vecchia.solve(noise)
+
+    def pull_back(self, gradient: Tensor) -> Tensor:
+        return self.vecchia.solve(gradient, transposed=True)
+
+    def resolvent(self, columns: Tensor) -> Resolvent:
+        """torch has no sparse factorisation, and a determinant needs one. This runs on the host, before any sweep."""
+        hosts = [
+            _HostResolvent(self.vecchia.on_host(index % len(self.vecchia.weights)), part[0].cpu().numpy())
+            for index, part in enumerate(columns)
+        ]
+
+        def at(ratio: Tensor) -> tuple[Tensor, Tensor]:
+            ratios = ratio.expand(len(hosts), 1).flatten().tolist()
+            forms, log_dets = zip(*(host.at(value) for host, value in zip(hosts, ratios, strict=True)), strict=True)
+            return columns.new_tensor(np.array(forms))[:, None], columns.new_tensor(log_dets)[:, None]
+
+        return at
+
+
+class _HostResolvent:
+    """(I + λS)⁻¹ = Q (Q + λI)⁻¹, with Q = UᵀU."""
+
+    def __init__(self, root: sparse.csr_array, columns: np.ndarray) -> None:
+        self._precision, self._columns, self._pulled = (root.T @ root).tocsc(), columns, root.T @ (root @ columns)
+        self._log_det = 2 * np.log(root.diagonal()).sum()
+
+    def at(self, ratio: float) -> tuple[np.ndarray, float]:
+        matrix = self._precision + ratio * sparse.eye_array(len(self._columns), format="csc")
+        factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        form = np.einsum("pi,pj->ij", self._pulled, factor.solve(self._columns))
+        return (form + form.T) / 2, np.log(factor.U.diagonal()).sum() - self._log_det

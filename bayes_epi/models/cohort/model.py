@@ -1,0 +1,91 @@
+"""The cohort model as a target for the engine. Several exposure priors run side by side, each in its own scope."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from bayes_epi.engine.block import Scoped, State, under, within
+from bayes_epi.engine.target import Quantity
+from bayes_epi.models.base import Model
+from bayes_epi.models.cohort.hamiltonian import HamiltonianBlock
+from bayes_epi.models.cohort.knots import KnotModel
+from bayes_epi.models.cohort.latent import Factored, Latent
+from bayes_epi.models.cohort.linear import LinearBlock
+from bayes_epi.models.cohort.low_rank import LowRankBlock
+from bayes_epi.models.cohort.regression import Regression
+from bayes_epi.models.cohort.sampler import CohortBlock, CollapsedBlock
+from bayes_epi.ops.linalg import matvec
+from bayes_epi.ops.two_level import Normal, moments
+
+# Past this rank, a Pólya-Gamma sweep's cross-products cost more than a Hamiltonian trajectory.
+MOST_LOW_RANK = 150
+
+ExposurePrior = Latent | KnotModel
+
+
+def sampler_for(regression: Regression, prior: ExposurePrior) -> CohortBlock:
+    if isinstance(prior, KnotModel):
+        offset = torch.full_like(prior.at_people[None, None, :, 0], prior.offset)
+        return LowRankBlock(regression, Factored(offset, prior.at_people[None, None]), prior)
+    if regression.is_linear:
+        return LinearBlock(regression, prior)
+    if isinstance(prior, Factored) and prior.size <= MOST_LOW_RANK:
+        return LowRankBlock(regression, prior)
+    return HamiltonianBlock(regression, prior)
+
+
+class CohortModel(Model):
+    def __init__(
+        self, regression: Regression, priors: Mapping[str, ExposurePrior], terms: Sequence[str], increment: float
+    ) -> None:
+        self.regression, self.priors, self.increment = regression, priors, increment
+        scopes = [f"{kind}_" for kind in priors] if len(priors) > 1 else [""]
+        self.samplers = {
+            scope: sampler_for(regression, prior) for scope, prior in zip(scopes, priors.values(), strict=True)
+        }
+        self.blocks = [Scoped(scope, sampler) for scope, sampler in self.samplers.items()]
+        kind = {"exposure_prior": list(priors)} if len(priors) > 1 else {}
+        self.quantities = [Quantity("effect", kind), Quantity("coefficient", {"term": terms} | kind)]
+        self.quantities += [Quantity("residual_sd", kind)] * regression.is_linear
+
+    def initial_state(self, chains: int, generator: Generator) -> State:
+        states = [under(scope, sampler.initial_state(chains, generator)) for scope, sampler in self.samplers.items()]
+        return {name: value for state in states for name, value in state.items()}
+
+    def record(self, state: State) -> State:
+        return self._side_by_side([self.describe(within(scope, state)) for scope in self.samplers])
+
+    def describe(self, values: State) -> State:
+        coefficient = matvec(self.regression.unscaling, values["confounders"])
+        residual = {"residual_sd": values["residual_sd"]} if self.regression.is_linear else {}
+        return {"effect": self.increment * values["effect"], "coefficient": coefficient} | residual
+
+    def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+        known = []
+        for scope, sampler in self.samplers.items():
+            if not isinstance(sampler, CollapsedBlock):
+                return {}
+            own, terms = within(scope, state), slice(-self.regression.basis.shape[-1], None)
+            expansion = Normal(own["root"][..., terms, terms], own["scaled_mean"][..., terms]).expansion()
+            expansion[0] += sampler.confounders_offset(own)
+            known.append(dict(zip("ms", moments(matvec(self.regression.unscaling, expansion)), strict=True)))
+        both = self._side_by_side(known)
+        return {"coefficient": (both["m"], both["s"])}
+
+    def joint(self) -> State:
+        from bayes_epi.models.cohort.joint import cohort_joint  # Pyro is slow to import, and most runs need none
+
+        return cohort_joint(self)
+
+    def joint_values(self, state: State) -> State:
+        from bayes_epi.models.cohort.joint import cohort_values
+
+        return cohort_values(self, within(next(iter(self.samplers)), state))
+
+    def _side_by_side(self, parts: list[State]) -> State:
+        return (
+            parts[0]
+            if len(parts) == 1
+            else {name: torch.stack([part[name] for part in parts], -1) for name in parts[0]}
+        )

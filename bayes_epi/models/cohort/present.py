@@ -1,0 +1,69 @@
+"""The cohort model's answer, comparison table and figure."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_epi.outputs.drawing import interval_plot
+from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.words import probability, with_interval
+
+
+def derive(findings: Findings) -> dict[str, pd.DataFrame]:
+    return {"comparison": _comparison(findings)}
+
+
+def answer(findings: Findings) -> list[str]:
+    outcome, sentences = findings.settings.data.outcome, []
+    for kind, (_, row) in zip(_kinds(findings), findings.rows("effect").iterrows(), strict=True):
+        if findings.settings.family == "gaussian":
+            change = f"changes {outcome} by {with_interval(row)}"
+        else:
+            change = (
+                f"multiplies the odds of {outcome} by {with_interval(np.exp(row[['q2.5', 'q50', 'q97.5']]), sign='')}"
+            )
+        sentences.append(
+            f"Under the {kind} prior, {_rise(findings)} {change}. "
+            f"The probability that it is an increase is {probability(row['prob_positive'])}."
+        )
+    return sentences
+
+
+def plots(findings: Findings) -> dict[str, Plot]:
+    caption = "The effect with its 95% interval. A plug-in takes the predicted exposure as true."
+    return {"comparison": Plot(partial(_comparison_plot, findings), caption)}
+
+
+def _kinds(findings: Findings) -> list[str]:
+    if "constant_data" in findings.posterior:
+        return list(findings.posterior["constant_data"]["kind"].to_numpy())
+    return findings.settings.exposure.prior.kind or ["posterior"]
+
+
+def _rise(findings: Findings) -> str:
+    increment = findings.settings.increment
+    if increment == "doubling":
+        return "a doubling of exposure"
+    if "constant_data" not in findings.posterior:  # during the run
+        return "one increment"
+    facts = findings.posterior["constant_data"].attrs
+    size = f"one interquartile range ({facts['increment']:.3g})" if increment == "iqr" else f"{increment:g}"
+    return f"a rise in {'log ' * int(facts['log'])}exposure of {size}"
+
+
+def _comparison(findings: Findings) -> pd.DataFrame:
+    plug_in = findings.tables["plug_in"][:1].rename(columns={"estimate": "mean", "se": "sd"})
+    rows = [
+        plug_in.assign(analysis="frequentist plug-in", q50=plug_in["mean"]),
+        findings.rows("effect").assign(analysis=_kinds(findings)),
+    ]
+    return pd.concat(rows, ignore_index=True)[["analysis", "mean", "sd", "q2.5", "q50", "q97.5", "prob_positive"]]
+
+
+def _comparison_plot(findings: Findings) -> Figure:
+    table, settings = _comparison(findings), findings.settings
+    what = "Change in" if settings.family == "gaussian" else "Log odds ratio of"
+    label = f"{what} {settings.data.outcome} for {_rise(findings)}"
+    return interval_plot(list(table["analysis"]), {"": table[["q2.5", "q50", "q97.5"]].to_numpy(float).T}, label)

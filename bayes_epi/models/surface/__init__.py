@@ -1,0 +1,9 @@
+"""Exposure surfaces from monitors: the first stage of Lee et al. (2024)."""
+
+from bayes_epi.models.base import ModelKind
+from bayes_epi.models.surface.prepare import prepare
+from bayes_epi.models.surface.present import answer, plots
+from bayes_epi.models.surface.settings import SurfaceSettings
+from bayes_epi.models.surface.simulate import Scenario, simulate
+
+KIND = ModelKind(SurfaceSettings, prepare, answer, plots, Scenario, simulate)

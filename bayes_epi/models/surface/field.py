@@ -1,0 +1,117 @@
+"""The surface about its mean: its correlation between places, and the priors on its parameters."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.special import ndtr
+
+from bayes_epi.engine.block import State
+from bayes_epi.errors import InputError
+from bayes_epi.models.surface.monitors import Monitors
+from bayes_epi.models.surface.settings import GaussianProcess, ProcessConvolution
+from bayes_epi.ops.space import EARTH_RADIUS_KM, distances, embedded
+from bayes_epi.ops.transforms import exponential_score
+
+CELLS_ACROSS, MOST_KNOTS = 5, 1000
+KM_A_DEGREE = math.radians(EARTH_RADIUS_KM)
+
+
+@dataclass(frozen=True)
+class Field:
+    monitors: Monitors
+    scale: Tensor  # [replicate, 1]: of the half-normal priors on `sd` and `noise_sd`
+
+    @classmethod
+    def of(cls, monitors: Monitors) -> "Field":
+        """Twice the readings' root mean square about their mean, which neither SD can much exceed."""
+        readings, fixed = monitors.readings.flatten(-2), monitors.form.mean
+        centre = readings.nanmean(-1, keepdim=True) if fixed is None else fixed
+        field = cls(monitors, 2 * (readings - centre).square().nanmean(-1).sqrt())
+        if isinstance(monitors.form, ProcessConvolution) and not field._bump_norm > 1e-3:
+            raise InputError("surface: the grid's bumps do not reach the monitors. Check `extent`, or raise `width`.")
+        return field
+
+    @cached_property
+    def estimated(self) -> list[str]:
+        return [name for name in ("sd", "noise_sd", "range") if getattr(self.monitors.form, name, 0) is None]
+
+    @cached_property
+    def log_ranges(self) -> Tensor:
+        """The range is log-uniform, from half the typical distance to a nearest monitor to twice the largest."""
+        apart = self.distances(self.monitors.places, self.monitors.places)
+        return torch.stack([apart.where(apart > 0, torch.inf).amin(-1).quantile(0.5) / 2, 2 * apart.max()]).log()
+
+    def parameters(self, position: Tensor) -> tuple[State, Tensor]:
+        """Every parameter, fixed or estimated, and the log prior density of the position."""
+        log_density = position.new_zeros(position.shape[:-1])
+        values = {
+            name: log_density + (getattr(self.monitors.form, name, 1) or 0) for name in ("sd", "noise_sd", "range")
+        }
+        for name, score in zip(self.estimated, position.unbind(-1), strict=True):
+            if name == "range":
+                values[name] = (self.log_ranges[0] + self.log_ranges.diff() * ndtr(score)).exp()
+                log_density = log_density - score.square() / 2
+            else:
+                value, log_jacobian = exponential_score(score)
+                values[name], log_density = (
+                    self.scale * value / 4,
+                    log_density + log_jacobian - (value / 4).square() / 2,
+                )
+        return values, log_density
+
+    def distances(self, first: Tensor, second: Tensor) -> Tensor:
+        return distances(first, second, self.monitors.on_sphere)
+
+    def correlation(self, first: Tensor, second: Tensor, reach: Tensor) -> Tensor:
+        form, on_sphere = self.monitors.form, self.monitors.on_sphere
+        if not isinstance(form, GaussianProcess):
+            bumps = self.bumps(first)
+            return bumps @ (bumps if second is first else self.bumps(second)).mT
+        if form.kernel == "exponential":
+            return (self.distances(first, second) / -reach[..., None, None]).exp()
+        # A smooth kernel of great-circle distances need not be positive definite. One of chords is.
+        chords = distances(embedded(first, on_sphere), embedded(second, on_sphere), False)
+        scaled = chords * (math.sqrt(2 * form.smoothness) / reach[..., None, None])
+        return (1 + scaled + (form.smoothness > 2) * scaled.square() / 3) * (-scaled).exp()
+
+    def bumps(self, places: Tensor) -> Tensor:
+        """`[..., place, knot]`, scaled so that the surface's variance at the monitors averages sd²."""
+        return self._raw_bumps(places) / self._bump_norm
+
+    @cached_property
+    def spacing(self) -> float:
+        form, places = self._convolution, self.monitors.places
+        return form.spacing or float(((places.amax(0) - places.amin(0)) * self._axis_lengths).max()) / CELLS_ACROSS
+
+    @cached_property
+    def knots(self) -> Tensor:
+        places, steps = self.monitors.places, self.spacing / self._axis_lengths
+        low, high = places.amin(0) - steps, places.amax(0) + steps
+        if self._convolution.extent:
+            low, high = places.new_tensor(self._convolution.extent).view(2, 2).T
+        counts = (((high - low) / steps - 1e-9).ceil() + 1).clamp(min=1).tolist()
+        if counts[0] * counts[1] > MOST_KNOTS:
+            raise InputError(f"surface: the grid would have over {MOST_KNOTS:,} knots. Use a larger spacing.")
+        offsets = [torch.arange(count, dtype=places.dtype, device=places.device) - (count - 1) / 2 for count in counts]
+        return (low + high) / 2 + steps * torch.cartesian_prod(*offsets)
+
+    @property
+    def _convolution(self) -> ProcessConvolution:
+        assert isinstance(self.monitors.form, ProcessConvolution)
+        return self.monitors.form
+
+    @cached_property
+    def _axis_lengths(self) -> Tensor:
+        places = self.monitors.places
+        east = math.cos(math.radians(float(places[:, 1].mean())))
+        return places.new_tensor([KM_A_DEGREE * east, KM_A_DEGREE] if self.monitors.on_sphere else [1, 1])
+
+    @cached_property
+    def _bump_norm(self) -> Tensor:
+        return self._raw_bumps(self.monitors.places).square().sum(-1).mean().sqrt()
+
+    def _raw_bumps(self, places: Tensor) -> Tensor:
+        return ((self.distances(places, self.knots) / (self._convolution.width or self.spacing)).square() / -2).exp()

@@ -1,0 +1,52 @@
+"""The surface model's joint density in Pyro, stated plainly and apart from the blocks."""
+
+from typing import TYPE_CHECKING
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from bayes_epi.engine.block import State
+from bayes_epi.models.joint_parts import sample_flat, sample_standard
+from bayes_epi.models.surface.field import Field
+from bayes_epi.models.surface.kriging import Kriging
+
+if TYPE_CHECKING:
+    from bayes_epi.models.surface.model import SurfaceModel
+
+
+def surface_joint(model: "SurfaceModel") -> State:
+    field, monitors = model.field, model.field.monitors
+    parameters, places, columns = sample_parameters(field), monitors.places, monitors.design.shape[-1]
+    coefficients = sample_flat("coefficients", places, columns) if columns else places.new_zeros(0)
+    covariance = parameters["sd"] ** 2 * field.correlation(places, places, parameters["range"])
+    covariance = covariance + parameters["noise_sd"] ** 2 * torch.diag(torch.ones_like(places[:, 0]))
+    mean = monitors.design @ coefficients
+    patterns, pattern_of_day = monitors.observed.bool().unique(dim=0, return_inverse=True)
+    for index, seen in enumerate(patterns):
+        if seen.any():
+            days = pattern_of_day == index
+            law = dist.MultivariateNormal(mean[days][:, seen], covariance[seen][:, seen], validate_args=False)
+            pyro.sample(f"readings_{index}", law.to_event(1), obs=monitors.values[0, 0, days][:, seen])
+    batched = Kriging(field, {name: value[None, None] for name, value in parameters.items()})
+    centre, sd = (part[0, 0] for part in batched.at_centre(coefficients[None, None]))
+    return model.describe(parameters, coefficients, centre + sd * sample_standard("centre_noise", places))
+
+
+def sample_parameters(field: Field) -> State:
+    scale = field.scale[0, 0]
+    values = {
+        name: scale.new_tensor(getattr(field.monitors.form, name, 1) or 0) for name in ("sd", "noise_sd", "range")
+    }
+    for name in field.estimated:
+        if name == "range":
+            values[name] = pyro.sample("log_range", dist.Uniform(*field.log_ranges, validate_args=False)).exp()
+        else:
+            values[name] = pyro.sample(name, dist.HalfNormal(scale))
+    return values
+
+
+def parameter_values(field: Field, position: Tensor) -> State:
+    values = {name: value for name, value in field.parameters(position)[0].items() if name in field.estimated}
+    return {"log_range": values.pop("range").log()} | values if "range" in values else values

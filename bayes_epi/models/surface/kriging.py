@@ -1,0 +1,79 @@
+"""The readings given the surface's parameters, with the surface and the mean's coefficients α integrated out.
+
+    readings on day t ~ N(F_t α, C_t),    C_t = sd² · correlation + noise_sd² · I
+
+Days are independent given α, which is flat. A missing reading has a unit row in C and zeros elsewhere.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from bayes_epi.engine.block import State
+from bayes_epi.models.surface.field import Field
+from bayes_epi.ops.linalg import cholesky, diagonal, gram, identity, inverse_lower, log_det, matvec, solve_lower, whiten
+from bayes_epi.ops.two_level import Normal
+
+
+@dataclass(frozen=True)
+class Kriging:
+    field: Field
+    parameters: State  # each [replicate, chain]
+
+    def covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Of the surface on one day."""
+        correlation = self.field.correlation(first, second, self.parameters["range"])
+        return self.parameters["sd"][..., None, None].square() * correlation
+
+    @cached_property
+    def root(self) -> Tensor:
+        """`[..., day, monitor, monitor]`."""
+        places, observed = self.field.monitors.places, self.field.monitors.observed
+        whole = self.covariance(places, places) + self.parameters["noise_sd"][..., None, None].square() * identity(
+            observed
+        )
+        return cholesky(
+            whole[..., None, :, :] * (observed[:, None] * observed[..., None]) + torch.diag_embed(1 - observed)
+        )
+
+    @cached_property
+    def whitened(self) -> tuple[Tensor, Tensor]:
+        return solve_lower(self.root, self.field.monitors.design), whiten(self.root, self.field.monitors.values)
+
+    @cached_property
+    def coefficients(self) -> Normal:
+        design, values = self.whitened[0].flatten(-3, -2), self.whitened[1].flatten(-2)
+        return Normal.from_precision(gram(design), matvec(design.mT, values))
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        return self.coefficients.log_integral - log_det(self.root).sum(-1) - self.whitened[1].square().sum((-2, -1)) / 2
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """Each C⁻¹, with zeros for missing readings."""
+        return gram(inverse_lower(self.root) * self.field.monitors.observed[:, None])
+
+    def at_centre(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and SD, given α, of the surface at the monitors' centre, averaged over the days."""
+        monitors, (design, values) = self.field.monitors, self.whitened
+        centre = monitors.places.mean(0, keepdim=True)
+        weights = whiten(self.root, self.covariance(centre, monitors.places) * monitors.observed)
+        terms = monitors.mean_terms(monitors.covariates.mean(0), monitors.trend.mean(0))
+        kriged = (weights * (values - matvec(design, coefficients[..., None, :]))).sum(-1).mean(-1)
+        variance = self.covariance(centre, centre)[..., 0, 0] - weights.square().sum(-1).mean(-1)
+        mean = (monitors.form.mean or 0) + (terms * coefficients).sum(-1) + kriged
+        return mean, (variance.clamp(min=0) / monitors.days).sqrt()
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """`[..., day, monitor]`: each reading's error and variance when its monitor is left out on every day."""
+        monitors, precision = self.field.monitors, self.precision
+        own = diagonal(precision).where(monitors.observed > 0, 1).mT
+        pull = (precision @ monitors.design).transpose(-3, -2)
+        score = matvec(precision, monitors.values - matvec(monitors.design, self.coefficients.mean[..., None, :])).mT
+        information = gram(self.coefficients.root.mT)[..., None, :, :] - gram(pull / own.sqrt()[..., None])
+        leverage = solve_lower(cholesky(information), (pull / own[..., None]).mT)
+        error = score / own + matvec(leverage.mT, matvec(leverage, score))
+        return error.mT, (1 / own + leverage.square().sum(-2)).mT

@@ -1,0 +1,53 @@
+"""The surface model's answer and figures."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayes_epi.outputs.drawing import BLUE, interval_plot, map_plot, new_figure, zero_line
+from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.words import with_interval
+
+
+def answer(findings: Findings) -> list[str]:
+    table = findings.tables["validation"].dropna()
+    centre = with_interval(findings.summary.loc["centre_exposure"], sign="")
+    sentences = [f"At the centre of the monitors, {_label(findings)} averages {centre}."]
+    if len(table):
+        error, coverage = (
+            np.average(column, weights=table["readings"]) for column in (table["rmse"] ** 2, table["coverage"])
+        )
+        sentences.append(
+            f"Predicted from the other monitors, a reading is off by {np.sqrt(error):.3g} (root mean square), and "
+            f"{coverage:.0%} of readings fall in their 95% intervals."
+        )
+    return sentences
+
+
+def plots(findings: Findings) -> dict[str, Plot]:
+    if "map" not in findings.tables:  # during the run
+        names = list(findings.summary.index)
+        intervals = findings.summary[["q2.5", "q50", "q97.5"]].to_numpy().T
+        return {"parameters": Plot(partial(interval_plot, names, {"": intervals}, "Value"), "The parameters.")}
+    places = findings.posterior["constant_data"]["place"].to_numpy()
+    caption = "The surface averaged over all days, at the monitors' mean covariates, and its posterior SD."
+    return {
+        "map": Plot(partial(map_plot, findings.tables["map"], places, _label(findings)), caption),
+        "validation": Plot(
+            partial(_validation, findings), "Each monitor predicted from the others: its bias ± its RMSE."
+        ),
+    }
+
+
+def _label(findings: Findings) -> str:
+    return f"log {findings.settings.data.value}" if findings.settings.surface.log else findings.settings.data.value
+
+
+def _validation(findings: Findings) -> Figure:
+    table, figure = findings.tables["validation"], new_figure(8, 3.2)
+    axes = figure.subplots()
+    zero_line(axes.axhline)
+    axes.errorbar(table["monitor"], table["bias"], table["rmse"], fmt="o", color=BLUE, markersize=3, linewidth=0.8)
+    axes.set(xlabel="Monitor, as numbered in sites.csv", ylabel=f"Predicted less measured {_label(findings)}")
+    return figure

@@ -1,0 +1,114 @@
+"""The config keys of `surface`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bayes_epi.config.settings import Columns, ModelSettings, Number, PlacedTable, Positive, Section, by_default
+
+
+class MonitorData(PlacedTable):
+    value: str
+    """The column of readings."""
+    date: Columns | None = None
+    """The column of dates, or those of the year, month and day. Left out, all readings are of one time."""
+
+    @model_validator(mode="after")
+    def _one_or_three(self) -> Self:
+        if self.date and len(self.date) not in (1, 3):
+            raise ValueError("`date` takes one column, or the three of year, month and day")
+        return self
+
+
+class Windows(Section):
+    id: str | None = None
+    """The column that names each person."""
+    start: str | None = None
+    """The column of each person's first day of exposure. Left out, exposure is the mean of all monitored days."""
+    end: str | None = None
+    """The column of their last day."""
+
+    @model_validator(mode="after")
+    def _both_ends(self) -> Self:
+        if (self.start is None) != (self.end is None):
+            raise ValueError("give both `start` and `end`. For one day, name the same column twice")
+        return self
+
+
+class TargetData(PlacedTable, Windows):
+    pass
+
+
+class _Surface(Section):
+    log: bool = False
+    """Model the logarithm of the readings. Predictions are then of the logarithm too."""
+    sd: Positive | None = None
+    """The surface's SD about its mean. Left out, estimated."""
+    noise_sd: Number | None = Field(None, ge=0)
+    """The SD of a reading about the surface. Left out, estimated."""
+    mean: Number | None = None
+    """The surface's mean. Left out, estimated."""
+    covariates: str = "1"
+    """A formula of numeric terms in the mean, such as land use. People need the same columns."""
+    trend_df: Number = Field(7, ge=0, le=366)
+    """The degrees of freedom a year of the mean's spline in time."""
+
+    @model_validator(mode="after")
+    def _mean_is_fixed_or_not(self) -> Self:
+        if self.mean is not None and self.covariates != "1":
+            raise ValueError("a fixed `mean` leaves no room for `covariates`. Give one or the other")
+        return self
+
+
+class GaussianProcess(_Surface):
+    kind: Literal["gaussian_process"] = "gaussian_process"
+    """A stationary Gaussian process."""
+    kernel: Literal["exponential", "matern"] = "exponential"
+    """`exponential` is exp(-distance / range)."""
+    smoothness: Literal[1.5, 2.5] = 1.5  # type: ignore[valid-type]
+    """Of the Matérn kernel, which is a function of √(2 · smoothness) · distance / range."""
+    range: Positive | None = None
+    """In kilometres, or the unit of `x` and `y`. Left out, estimated."""
+
+    @model_validator(mode="after")
+    def _smoothness_has_a_use(self) -> Self:
+        if self.kernel == "exponential" and self.smoothness != 1.5:
+            raise ValueError("`smoothness` goes with `kernel: matern`")
+        return self
+
+
+class ProcessConvolution(_Surface):
+    kind: Literal["process_convolution"]
+    """Gaussian bumps on a grid, with independent normal heights."""
+    spacing: Positive | None = None
+    """Of the grid, in kilometres or the unit of `x` and `y`. Left out, a fifth of the monitors' longer extent."""
+    width: Positive | None = None
+    """The bumps' SD. Left out, the spacing."""
+    extent: tuple[Number, Number, Number, Number] | None = None
+    """The grid's west, east, south and north ends. Left out, one spacing beyond the monitors."""
+    noise_sd: Positive | None = None
+    """The SD of a reading about the surface. Left out, estimated."""
+
+    @model_validator(mode="after")
+    def _extent_is_ordered(self) -> Self:
+        if self.extent and (self.extent[0] > self.extent[1] or self.extent[2] > self.extent[3]):
+            raise ValueError("`extent` is [west, east, south, north]")
+        return self
+
+
+SurfaceKind = Annotated[
+    GaussianProcess | ProcessConvolution, Field(discriminator="kind"), by_default("gaussian_process")
+]
+
+
+class SurfaceSettings(ModelSettings):
+    data: MonitorData
+    surface: SurfaceKind = GaussianProcess()
+    predict: TargetData | None = None
+    """People or places to predict for, into predictions.csv."""
+
+    @model_validator(mode="after")
+    def _has_no_effect_to_scale(self) -> Self:
+        if self.increment != 1:
+            raise ValueError("`increment` has no use in a surface. Give it to the cohort")
+        return self

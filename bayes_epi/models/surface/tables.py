@@ -1,0 +1,61 @@
+"""What a fitted surface writes: its map, its predictions, and how well it predicts a monitor that is left out."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.special import ndtr
+
+from bayes_epi.models.surface.fitted import FittedSurface
+from bayes_epi.models.surface.monitors import Monitors
+from bayes_epi.models.surface.targets import Targets
+from bayes_epi.ops.space import covering_grid
+
+CELLS_ACROSS = 50
+
+
+def place_columns(places: torch.Tensor, monitors: Monitors) -> pd.DataFrame:
+    return pd.DataFrame(places.cpu().numpy(), columns=["lon", "lat"] if monitors.on_sphere else ["x", "y"])
+
+
+def sites_table(monitors: Monitors) -> pd.DataFrame:
+    counts, means = monitors.observed.sum(0).long().tolist(), monitors.readings[0, 0].nanmean(0).tolist()
+    return (
+        place_columns(monitors.places, monitors)
+        .assign(readings=counts, mean=means)
+        .rename_axis("monitor")
+        .reset_index()
+    )
+
+
+def map_table(fitted: FittedSurface) -> pd.DataFrame:
+    monitors = fitted.field.monitors
+    grid = covering_grid(monitors.places, monitors.on_sphere, CELLS_ACROSS)
+    return place_columns(grid, monitors).assign(**_mean_and_sd(fitted, Targets.over_all_days(grid, monitors)))
+
+
+def predictions_table(fitted: FittedSurface, targets: Targets) -> pd.DataFrame:
+    """A row for everyone. It is empty for those who lack a coordinate, a covariate or a date."""
+    rows = np.flatnonzero(targets.complete)
+    return pd.DataFrame({"person": targets.labels}).join(pd.DataFrame(_mean_and_sd(fitted, targets.at(rows)), rows))
+
+
+def validation_table(fitted: FittedSurface) -> pd.DataFrame:
+    monitors = fitted.field.monitors
+    errors, variances = (torch.cat(part)[:, 0] for part in zip(*(k.held_out() for k in fitted.krigings()), strict=True))
+    error, below = errors.mean(0), ndtr(errors / variances.sqrt()).mean(0)
+    columns = {
+        "bias": -error,
+        "rmse": error.square(),
+        "coverage": ((below - 0.5).abs() < 0.475).where(below.isfinite(), error),
+    }
+    means = {
+        name: values.where(monitors.observed > 0, 0).sum(0) / monitors.observed.sum(0)
+        for name, values in columns.items()
+    }
+    means["rmse"] = means["rmse"].sqrt()
+    return sites_table(monitors).drop(columns="mean").assign(**{name: x.cpu().numpy() for name, x in means.items()})
+
+
+def _mean_and_sd(fitted: FittedSurface, targets: Targets) -> dict[str, np.ndarray]:
+    mean, covariance = fitted.moments(targets, torch.arange(len(targets.places), device=targets.places.device)[:, None])
+    return {"mean": mean.cpu().numpy(), "sd": covariance.flatten().clamp(min=0).sqrt().cpu().numpy()}
