@@ -23,7 +23,14 @@ def test_predictions_cover_the_true_window_averages(tmp_path):
     assert abs(np.average(validation["coverage"], weights=validation["readings"]) - 0.95) < 3.5 * np.sqrt(
         0.05 * 0.95 / 600
     )
+    assert "lean one way" not in repr(result)
     assert result.converged and result.plot("map").axes and "No prediction for 1 row" in result.warnings[-1]
+
+
+def test_monitors_that_always_differ_from_their_neighbours_are_reported(tmp_path):
+    config = surface_config({"surface": {}}, days=40, monitors=10)
+    config["data"]["path"]["no2"] += np.tile(np.random.default_rng(0).normal(0, 2, 10), 40)
+    assert "lean one way" in repr(bayes_epi.fit(config, out=tmp_path, quiet=True))
 
 
 def _fit_with_warnings(config, folder):

@@ -72,7 +72,7 @@ class SurfaceSource(ExposureSource):
 
     def factor(self, rows: np.ndarray) -> tuple[Tensor, Tensor] | None:
         knots = self.knots(rows)
-        return knots and knots.predictive(self.surface.draws)
+        return knots.predictive(self.surface.draws) if knots else None
 
     def knots(self, rows: np.ndarray) -> KnotModel | None:
         monitors = self.surface.field.monitors

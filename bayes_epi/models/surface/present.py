@@ -9,6 +9,8 @@ from bayes_epi.outputs.drawing import BLUE, interval_plot, map_plot, new_figure,
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.words import with_interval
 
+PERSISTENT = 3
+
 
 def answer(findings: Findings) -> list[str]:
     table = findings.tables["validation"].dropna()
@@ -22,6 +24,12 @@ def answer(findings: Findings) -> list[str]:
             f"Predicted from the other monitors, a reading is off by {np.sqrt(error):.3g} (root mean square), and "
             f"{coverage:.0%} of readings fall in their 95% intervals."
         )
+        # Were days independent, as the model has them, this ratio would be near 1.
+        if np.average(table["bias"] ** 2, weights=table["readings"]) * table["readings"].mean() > PERSISTENT * error:
+            sentences.append(
+                f"A monitor's errors lean one way from day to day, by {np.sqrt(np.mean(table['bias'] ** 2)):.3g} (root "
+                "mean square). So means over many days are less certain than stated. Covariates may help."
+            )
     return sentences
 
 
@@ -48,6 +56,7 @@ def _validation(findings: Findings) -> Figure:
     table, figure = findings.tables["validation"], new_figure(8, 3.2)
     axes = figure.subplots()
     zero_line(axes.axhline)
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.errorbar(table["monitor"], table["bias"], table["rmse"], fmt="o", color=BLUE, markersize=3, linewidth=0.8)
     axes.set(xlabel="Monitor, as numbered in sites.csv", ylabel=f"Predicted less measured {_label(findings)}")
     return figure

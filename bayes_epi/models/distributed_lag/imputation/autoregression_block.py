@@ -110,7 +110,7 @@ class AutoregressionBlock(Block):
         tuning["walk.step"] = tune_step(own["walk.step"], acceptance["walk"], WALK_GOAL, phase, 1)
         if phase.window_ends:
             known = self.model.known_deviations(self.model.trend(state["trend"]), state["censored"])
-            centre = own["site_effects"].mean(1, keepdim=True)
+            centre = own["site_effects"].quantile(0.5, 1, keepdim=True)  # not the mean, which may lie between modes
             tuning |= self._stand_in(centre, self.first_fit.patterns.given(known).stand_in(centre).root, own)
         return under(SCOPE, tuning)
 

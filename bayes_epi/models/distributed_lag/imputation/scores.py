@@ -10,6 +10,7 @@ from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import softplus
 
 from bayes_epi.blocks.factor_priors import FactorPrior, FixedFactor
 from bayes_epi.blocks.lattice import lattice_move
@@ -18,9 +19,9 @@ from bayes_epi.engine.block import State, Step
 from bayes_epi.models.distributed_lag.blocks import move_national, move_sites
 from bayes_epi.models.distributed_lag.imputation.patterns import Nearby
 from bayes_epi.ops import random
-from bayes_epi.ops.linalg import diagonal, squared_norm, where_batch
+from bayes_epi.ops.linalg import diagonal, log_det, squared_norm, where_batch
 from bayes_epi.ops.transforms import exponential_score
-from bayes_epi.ops.two_level import Evidence, pool_sites
+from bayes_epi.ops.two_level import Evidence, Normal, pool_sites
 
 # On Fisher's scale, which has no units: the prior SD of each mean score, and the half-normal scale of its spread.
 MEAN_SD, SPREAD_SCALE = 0.3, 0.15
@@ -87,14 +88,32 @@ class ScoreMoves:
         return move_sites(self.hierarchy, self, state, generator)
 
     def wander(self, state: State, generator: Generator) -> Step:
-        """Proposals from the prior, of any size. They cross between the modes of a site that is measured seldom."""
-        size = (1.3 * random.uniform(state["remainder"].shape, generator)).clamp(max=1)
-        raw = random.refresh(state["site_raw"], size, generator)
-        scores = state["site_mean"] + diagonal(state["site_factor"])[..., None, :] * raw
-        here, there = self.likelihood(state), self.nearby.log_likelihood(scores)
-        accepted, _ = random.accept(there - here, generator)
-        scores = where_batch(accepted, scores, state["site_effects"])
-        return Step(self.restated(state, state["site_prior"], state["national"], scores, there.where(accepted, here)))
+        """A site that is measured seldom can have two modes, and its stand-in knows one.
+
+        So propose from the stand-in or the prior at random, which crosses between them, and take a step in between.
+        """
+        raw, here, spread = state["site_raw"], self.likelihood(state), diagonal(state["site_factor"])[..., None, :]
+        stand_in = Normal(state["site_root"], state["site_scaled_mean"])
+
+        def log_excess(raw: Tensor) -> Tensor:
+            """Of that mixture over the prior."""
+            return softplus(log_det(stand_in.root) + (squared_norm(raw) - squared_norm(stand_in.noise_of(raw))) / 2)
+
+        for is_leap in (True, False, True):
+            chance, fresh = random.uniform(here.shape, generator), random.normal(raw.shape, generator)
+            proposed = (
+                where_batch(chance < 0.5, stand_in.at(fresh), fresh)
+                if is_leap
+                else random.refresh(raw, chance, generator)
+            )
+            there = self.nearby.log_likelihood(state["site_mean"] + spread * proposed)
+            accepted, _ = random.accept(
+                there - here + (log_excess(raw) - log_excess(proposed) if is_leap else 0), generator
+            )
+            raw, here = where_batch(accepted, proposed, raw), there.where(accepted, here)
+        return Step(
+            self.restated(state, state["site_prior"], state["national"], state["site_mean"] + spread * raw, here)
+        )
 
     def centred(self, state: State, generator: Generator) -> Step:
         """The spreads with the means integrated out, then the means, given the scores."""
