@@ -20,7 +20,7 @@ SETTINGS = (
     "sampler.device=cpu",
 )
 JOINT = (*SETTINGS, "impute={method: joint}")
-DRAWS = 400
+DRAWS = 240
 
 
 @cache
@@ -31,7 +31,7 @@ def _config(bench: Bench, sparse_sites: int = 97) -> Path:
 
 @cache
 def _joint(bench: Bench, draws: int = DRAWS) -> TimedFit:
-    return bench.fit(_config(bench), *JOINT, f"sampler.draws={draws}")
+    return bench.fit(_config(bench), *JOINT, f"sampler.draws={draws}", f"sampler.warmup={draws // 2}")
 
 
 def against_nuts(bench: Bench) -> Row:
@@ -66,8 +66,8 @@ def against_complete_data(bench: Bench) -> Row:
 
 
 def memory(bench: Bench) -> Row:
-    short, long = _joint(bench, DRAWS // 4).gigabytes, _joint(bench).gigabytes
-    ours = f"{short:.2f} GB at {DRAWS // 4} draws, {long:.2f} GB at {DRAWS}"
+    short, long = _joint(bench, DRAWS // 10).gigabytes, _joint(bench).gigabytes
+    ours = f"{short:.2f} GB at {DRAWS // 10} draws, {long:.2f} GB at {DRAWS}"
     return Row("Imputation, peak memory with 4 chains", ours, "", f"{long / short - 1:+.0%}", "Under 3 GB, and flat")
 
 

@@ -19,7 +19,7 @@ chains <- parallel::mclapply(1:2, mc.cores = 2, function(seed) {
   set.seed(seed)
   given <- list(if (linear) health_sim$Y else health_sim$Ybinary, drop(monitors$lnNO2 %*% weights), precision, health_sim$Z)
   seconds <- system.time(capture.output(
-    fit <- do.call(if (linear) blm_me else bglm_me, c(given, nburn = 200, nsave = 3000))
+    fit <- do.call(if (linear) blm_me else bglm_me, c(given, nburn = 100, nsave = 1500))
   ))[["elapsed"]]
   c(seconds, coda::effectiveSize(fit$posterior)[2])
 })

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-ORDER, WARMUP, DRAWS = 4, 120, 120
+ORDER, WARMUP, DRAWS = 4, 80, 80
 
 
 def standard(name, *shape):
@@ -76,7 +76,7 @@ if __name__ == "__main__":
     start = {"sd": jnp.full(3, 0.3), "score_sd": jnp.full(ORDER, 0.02), "national": jnp.zeros(3)}
     start |= {"score_mean": jnp.array([20.0, 0, 0, 0]), "correlation": jnp.eye(3)}
     began = time.perf_counter()
-    kernel = NUTS(lambda data: model(data, missing), init_strategy=init_to_value(values=start), max_tree_depth=(6, 8))
+    kernel = NUTS(lambda data: model(data, missing), init_strategy=init_to_value(values=start), max_tree_depth=(6, 7))
     mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=2, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(0), jax.tree.map(jnp.asarray, arrays), extra_fields=["num_steps"])
     curve = np.asarray(mcmc.get_samples(group_by_chain=True)["curve"])

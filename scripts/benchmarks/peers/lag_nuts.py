@@ -52,7 +52,7 @@ if __name__ == "__main__":
     start = {"national_raw": jnp.zeros(LAGS + 1), "site_sd": data["scale"] / 20}
     began = time.perf_counter()
     dense = [("national_raw", "national_rates")]
-    kernel = NUTS(model, init_strategy=init_to_value(values=start), dense_mass=dense, max_tree_depth=(6, 10))
+    kernel = NUTS(model, init_strategy=init_to_value(values=start), dense_mass=dense)
     mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=2, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(0), *arrays, float(data["scale"]), extra_fields=["num_steps"])
     curve = np.asarray(mcmc.get_samples(group_by_chain=True)["curve"])
