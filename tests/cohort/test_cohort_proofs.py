@@ -174,6 +174,7 @@ def test_the_sweep_is_calibrated(family, kind):
     assert calibrate(family, kind) > FAMILY_ERROR
 
 
+@pytest.mark.slow
 def test_calibration_fails_when_the_weights_are_wrong(monkeypatch):
     right = low_rank.polya_gamma
     monkeypatch.setattr(low_rank, "polya_gamma", lambda tilt, generator: 2 * right(tilt, generator))
@@ -184,6 +185,7 @@ def test_calibration_fails_when_the_weights_are_wrong(monkeypatch):
 
 
 @pytest.mark.parametrize(("family", "kind"), [("gaussian", "independent"), ("binomial", "independent")])
+@pytest.mark.slow
 def test_it_agrees_with_nuts(family, kind):
     assert_agrees_with_nuts(prepared(kind, {"confounders": "1", "prior.effect_sd": 1}, family=family, monitors=20)[0])
 

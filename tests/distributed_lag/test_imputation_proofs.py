@@ -308,10 +308,12 @@ def calibrate(**settings):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_sweep_is_calibrated(settings):
     assert calibrate(**settings) > FAMILY_ERROR
 
 
+@pytest.mark.slow
 def test_calibration_fails_when_the_outcome_does_not_inform_the_days(monkeypatch):
     right = MissingDays.log_ratio
     monkeypatch.setattr(MissingDays, "log_ratio", lambda *given: (0 * (parts := right(*given))[0], *parts[1:]))
@@ -321,6 +323,7 @@ def test_calibration_fails_when_the_outcome_does_not_inform_the_days(monkeypatch
 # 3. Against something that we did not write
 
 
+@pytest.mark.slow
 def test_the_joint_model_agrees_with_nuts():
     overrides = {"impute": {"method": "joint", "order": 1}, "confounders": "1", "lags.max": 1, "family": "poisson"}
     overrides["prior"] = {
@@ -418,6 +421,7 @@ def test_a_batch_equals_its_members_one_at_a_time(method, generator, monkeypatch
 
 
 @pytest.mark.parametrize("method", ["joint", "expected"])
+@pytest.mark.slow
 def test_with_no_missing_day_it_is_the_plain_model(method):
     config = lag_config({"lags.max": 1})
     plain = sample(analyse(config).model, draws=600, device="cpu")

@@ -144,11 +144,13 @@ def test_the_sweep_is_calibrated(draw_prior, likelihood):
     assert calibrate(draw_prior, likelihood) > FAMILY_ERROR
 
 
+@pytest.mark.slow
 def test_calibration_fails_when_the_likelihood_is_left_uncorrected(monkeypatch):
     monkeypatch.setattr(FullLikelihood, "remainder", lambda self, effects, noise: 0 * effects.sum(-1))
     assert calibrate(draw_tapered, "full") < FAMILY_ERROR
 
 
+@pytest.mark.slow
 def test_calibration_fails_when_a_prior_is_wrong(monkeypatch):
     right = TaperedFactor.log_density
     monkeypatch.setattr(TaperedFactor, "log_density", lambda self, position: 1.5 * right(self, position))
@@ -158,6 +160,7 @@ def test_calibration_fails_when_a_prior_is_wrong(monkeypatch):
 # 3. Against something that we did not write
 
 
+@pytest.mark.slow
 def test_rare_events_agree_with_nuts():
     overrides = {"confounders": "temp", "lags.max": 1, "prior": {"national_sd": 0.02, "site_sd": {"half_normal": 0.01}}}
     assert_agrees_with_nuts(analyse(lag_config(overrides, sites=2, days=100, events=0.3)).model)

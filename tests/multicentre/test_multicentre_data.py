@@ -21,7 +21,7 @@ def test_the_simpler_analyses_equal_rs_regressions_and_pooling():
     slopes <- function(fit) c(coef(fit)[c("a", "b")], sqrt(diag(vcov(fit)))[c("a", "b")])
     own <- sapply(split(d, d$centre), function(part) slopes(lm(log_rr ~ g + z1 + height + a + b, part)))
     out <- data.frame(rbind(slopes(lm(log_rr ~ centre + g + z1 + height + a + b, d)), t(own)))"""
-    expected, simpler, own = run_r(code, d=table), tables["simpler_analyses"], tables["first_stage"]
+    expected, simpler, own = run_r(code, d=table), tables["simpler_analyses"], tables["site_regressions"]
     np.testing.assert_allclose(simpler[["mean", "sd"]][:2].to_numpy().T.ravel(), expected.iloc[0], rtol=1e-8)
     np.testing.assert_allclose(own[["effect[A]", "effect[B]", "effect_se[A]", "effect_se[B]"]], expected[1:], rtol=1e-8)
     pooling = {"model": "pooling", "data": {"path": own, "estimate": "effect[B]", "se": "effect_se[B]"}}

@@ -186,6 +186,7 @@ def test_the_sweep_is_calibrated(gamma_prior):
     assert calibrate(gamma_prior) > FAMILY_ERROR
 
 
+@pytest.mark.slow
 def test_calibration_fails_when_the_outcome_does_not_inform_the_exposure(monkeypatch):
     monkeypatch.setattr(exposure_block, "log_likelihood", lambda residuals, slopes, exposure: 0 * exposure)
     assert calibrate(False) < FAMILY_ERROR
@@ -194,6 +195,7 @@ def test_calibration_fails_when_the_outcome_does_not_inform_the_exposure(monkeyp
 # 3. Against something that we did not write
 
 
+@pytest.mark.slow
 def test_it_agrees_with_nuts():
     overrides = {"confounders": "1", "prior.precision_parameters": {"shape": 4, "rate": 1}}
     assert_agrees_with_nuts(

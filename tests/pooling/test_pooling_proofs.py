@@ -114,6 +114,7 @@ def test_the_sweep_is_calibrated(outcomes, spatial):
     assert calibrate(outcomes, spatial) > FAMILY_ERROR
 
 
+@pytest.mark.slow
 def test_calibration_fails_when_a_jacobian_is_left_out(monkeypatch):
     monkeypatch.setattr(
         HalfNormalCovariance, "_correlation_jacobian", lambda self, position: -(position[..., 2] ** 2) / 8
@@ -124,6 +125,7 @@ def test_calibration_fails_when_a_jacobian_is_left_out(monkeypatch):
 # 3. Against something that we did not write
 
 
+@pytest.mark.slow
 def test_two_outcomes_over_space_agree_with_nuts():
     config = pooling_config(SPATIAL | {"data.region": None}, sites=8, pooled=(1, 2), site_sd=1, se=1, spatial_range=300)
     assert_agrees_with_nuts(analyse(config).model)
@@ -192,6 +194,7 @@ def test_draws_agree_with_quadrature(method, site_sd):
 
 
 @pytest.mark.parametrize("prior", PRIORS[1:])
+@pytest.mark.slow
 def test_both_methods_agree_on_three_outcomes(prior):
     config = pooling_config({"prior.kind": prior, "covariates": "x"}, sites=20, pooled=(0, 0, 0), site_sd=0.005)
     runs = [sample(analyse(config, method).model, draws=1000, device="cpu") for method in ({}, EVERSON_MORRIS)]
@@ -250,6 +253,7 @@ def test_rao_blackwell_lowers_the_monte_carlo_error():
     ("outcomes", "site_sd", "prior"),
     [(1, 0, "half_normal"), (10, 0, "half_normal"), (10, 0.003, "half_normal"), (10, 0, "uniform")],
 )
+@pytest.mark.slow
 def test_the_default_method_holds_with_no_spread_and_with_ten_outcomes(outcomes, site_sd, prior):
     config = pooling_config({"prior.kind": prior}, sites=40, pooled=(0.005,) * outcomes, site_sd=site_sd)
     run = sample(analyse(config).model, max_draws=3000, device="cpu")

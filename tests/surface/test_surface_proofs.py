@@ -93,6 +93,7 @@ def test_the_sweep_is_calibrated():
     assert calibrate() > FAMILY_ERROR
 
 
+@pytest.mark.slow
 def test_calibration_fails_when_the_likelihood_counts_double(monkeypatch):
     right = Kriging.log_likelihood.fget
     monkeypatch.setattr(Kriging, "log_likelihood", property(lambda self: 2 * right(self)))
@@ -102,6 +103,7 @@ def test_calibration_fails_when_the_likelihood_counts_double(monkeypatch):
 # 3. Against something that we did not write
 
 
+@pytest.mark.slow
 def test_it_agrees_with_nuts():
     assert_agrees_with_nuts(analyse(surface_config({"surface": {"kernel": "matern"}}, days=2, monitors=10)).model)
 

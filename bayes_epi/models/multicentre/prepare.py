@@ -59,7 +59,7 @@ def prepare(settings: MulticentreSettings, device: torch.device) -> Analysis:
     names = [f"effect[{group}]" if settings.data.subgroup else "effect" for group in labels["subgroup"]]
     tables = {
         "sites": accounts,
-        "first_stage": _first_stage_table(own, people, names, settings.increment),
+        "site_regressions": _site_regressions_table(own, people, names, settings.increment),
         "simpler_analyses": simpler_analyses(single, own, names, settings.increment),
     }
     notes += [_people_note(accounts[used]), *design_notes, *alias_notes, *_cautions(people, settings)]
@@ -132,7 +132,7 @@ def _coefficient_prior(people: People, packs: Packs, settings: MulticentreSettin
     return CoefficientPrior(scale, settings.prior.coefficient_precision, precision)
 
 
-def _first_stage_table(own: LeastSquares, people: People, names: list[str], increment: float) -> pd.DataFrame:
+def _site_regressions_table(own: LeastSquares, people: People, names: list[str], increment: float) -> pd.DataFrame:
     sites, sizes = np.unique(people.site, return_counts=True)
     columns = {"site": sites, "people": sizes, "residual_df": own.df.long().tolist()}
     for name, column in zip(names, range(-len(names), 0), strict=True):

@@ -69,7 +69,7 @@ def _axis_label(findings: Findings) -> str:
 
 
 def _comparison(findings: Findings) -> pd.DataFrame:
-    simpler, sites = findings.tables["simpler_analyses"], len(findings.tables["first_stage"])
+    simpler, sites = findings.tables["simpler_analyses"], len(findings.tables["site_regressions"])
     full = [
         _at(findings, "effect", index).assign(
             analysis=f"full model, {label}", name=_effect_names(findings), sites=sites
@@ -86,7 +86,7 @@ def _comparison_plot(findings: Findings) -> Figure:
 
 
 def _forest(findings: Findings, subgroup: int) -> Figure:
-    own, names, multiplier = findings.tables["first_stage"], _effect_names(findings), _main_multiplier(findings)
+    own, names, multiplier = findings.tables["site_regressions"], _effect_names(findings), _main_multiplier(findings)
     se = own[names[subgroup].replace("effect", "effect_se", 1)]
     raw = own[names[subgroup]].to_numpy() + np.outer([-1.96, 0, 1.96], se)
     shrunk, pooled = (
