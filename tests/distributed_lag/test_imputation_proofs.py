@@ -232,10 +232,11 @@ def test_the_trend(swept):
 # 2. The whole sweep against the prior
 
 REPLICATES, DAYS, ORDER, EVENTS = 2000, 24, 2, 60
+MANY_EVENTS = 300  # with fewer, the counts say too little of a missing day for ignoring them to show
 PATTERNS = ["xxxxxxxx.xxxxxx..xxxxxxx", "x..x..x..x..x..x..x..x..", "x.x..x    x xx...x.xxx.x"]
 
 
-def calibration_study(replicates=slice(None), likelihood="full", **impute):
+def calibration_study(replicates=slice(None), likelihood="full", events=EVENTS, **impute):
     """Counts are multinomial, which is what a flat or profiled intercept makes of Poisson counts."""
     rng, marks = (
         np.random.default_rng(0),
@@ -263,7 +264,7 @@ def calibration_study(replicates=slice(None), likelihood="full", **impute):
         return np.stack([exposure, np.roll(exposure, 1, -1)], -1)[..., ORDER:-ORDER, :] * used[..., None]
 
     risk = np.exp(np.einsum("rstl,rsl->rst", lagged(np.exp(logs)), curves)) * used
-    counts = rng.multinomial(EVENTS, risk / risk.sum(-1, keepdims=True)).astype(float)
+    counts = rng.multinomial(events, risk / risk.sum(-1, keepdims=True)).astype(float)
 
     def batched(array):
         return torch.tensor(array[replicates])[:, None]
@@ -302,6 +303,7 @@ def calibrate(**settings):
     "settings",
     [
         {"method": "joint"},
+        {"method": "joint", "events": MANY_EVENTS},
         {"method": "joint", "likelihood": "profile"},
         {"likelihood": "normal"},
         {"likelihood": "normal", "learn_from": "daily"},
@@ -317,7 +319,7 @@ def test_the_sweep_is_calibrated(settings):
 def test_calibration_fails_when_the_outcome_does_not_inform_the_days(monkeypatch):
     right = MissingDays.log_ratio
     monkeypatch.setattr(MissingDays, "log_ratio", lambda *given: (0 * (parts := right(*given))[0], *parts[1:]))
-    assert calibrate(method="joint") < FAMILY_ERROR
+    assert calibrate(method="joint", events=MANY_EVENTS) < FAMILY_ERROR
 
 
 # 3. Against something that we did not write
