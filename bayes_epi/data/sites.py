@@ -115,6 +115,11 @@ class Covariates:
         return SiteDesign(columns[None, None], unscaling, names), [Note(text, warning=True)] * bool(aliased)
 
 
+def first_faults(*faults: Iterable[str]) -> list[str]:
+    """The `left_out` column of sites.csv: each site's first reason, or nothing."""
+    return [next(filter(None, row), "") for row in zip(*faults, strict=True)]
+
+
 def left_out_notes(accounts: pd.DataFrame, origin: str) -> list[Note]:
     """A warning for each reason in the `left_out` column of sites.csv, or an error if no site remains."""
     left_out = accounts[accounts["left_out"] != ""]

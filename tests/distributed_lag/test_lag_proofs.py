@@ -21,6 +21,7 @@ from tests.support.proofs import (
     assert_agrees_with_nuts,
     calibration_p_value,
     joint_in_coordinates,
+    rebuilt,
 )
 
 BOTH_ESTIMATED = {"national_sd": {"half_normal": 0.004}, "site_sd": {"half_normal": 0.002}}
@@ -46,11 +47,6 @@ def dense_omega(taper, smoothing, lags):
 
 
 # 1. Each block's target against the joint
-
-
-def rebuilt(model, state):
-    state = state | model.hierarchy.at_site_prior(state, state["site_prior"])
-    return state | model.hierarchy.place_all(state)
 
 
 @pytest.mark.parametrize("likelihood", ["full", "profile", "normal"])

@@ -25,17 +25,13 @@ from tests.support.proofs import (
     assert_same_posterior,
     calibration_p_value,
     joint_in_coordinates,
+    rebuilt,
 )
 from tests.support.r import run_r
 
 PRIORS = ["half_normal", "uniform", "jeffreys", "uniform_shrinkage"]
 SPATIAL = {"data.x": "x", "data.y": "y"}
 EVERSON_MORRIS = {"sampler.method": "everson_morris"}
-
-
-def rebuilt(model, state):
-    state = state | model.hierarchy.at_site_prior(state, state["site_prior"])
-    return state | model.hierarchy.place_all(state)
 
 
 # 1. Each block's target against the joint

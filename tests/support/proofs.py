@@ -45,6 +45,11 @@ def log_jacobian(values_of, state, keys):
     return float(jacobian.slogdet().logabsdet)
 
 
+def rebuilt(model, state):
+    state = state | model.hierarchy.at_site_prior(state, state["site_prior"])
+    return state | model.hierarchy.place_all(state)
+
+
 def joint_in_coordinates(model, state, keys, rebuild):
     """The Pyro joint as a density on `state[keys]`. `rebuild` makes a whole state from new values of those keys."""
     return joint_log_density(model, state) + log_jacobian(lambda new: model.joint_values(rebuild(new)), state, keys)

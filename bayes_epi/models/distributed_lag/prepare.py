@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayes_epi.data.calendar import site_labels
 from bayes_epi.data.joined import join_tables
-from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts
+from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, first_faults
 from bayes_epi.data.table import load_table
 from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.base import Analysis, Model
@@ -82,7 +82,7 @@ def _fit_and_account(
     accounts = account_for_sites(sites, lost, fits, settings)
     faults = [*([imputation.faults] if imputation else []), accounts.pop("left_out"), covariates.faults]
     accounts = accounts.join(imputation.accounts()) if imputation else accounts
-    return fits, accounts.assign(left_out=[next(filter(None, row), "") for row in zip(*faults, strict=True)])
+    return fits, accounts.assign(left_out=first_faults(*faults))
 
 
 def _check_prior(settings: LagModelSettings, design: SiteDesign, effects: int, origin: str) -> list[Note]:

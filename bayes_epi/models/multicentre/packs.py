@@ -13,6 +13,7 @@ from torch import Tensor
 
 from bayes_epi.models.multicentre.people import People
 from bayes_epi.ops.linalg import gram, matmul, matvec
+from bayes_epi.ops.packing import pack_slots
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,13 @@ class Packs:
     def of(cls, people: People, device: torch.device) -> "Packs":
         (sites, site), (groups, group) = (np.unique(x, return_inverse=True) for x in (people.site, people.subgroup))
         cell = site * len(groups) + group
-        counts, order = np.bincount(cell), np.argsort(cell, kind="stable")
+        counts = np.bincount(cell)
         size = int(np.clip(counts[counts > 0].mean() // 4, 4, 128))
-        packs = -(-counts // size)
-        slots = np.arange(len(cell)) + ((packs.cumsum() - packs) * size - (counts.cumsum() - counts))[cell[order]]
+        packs, slots = pack_slots(cell, size)
 
         def packed(values: np.ndarray) -> Tensor:
             padded = np.zeros((packs.sum() * size, *values.shape[1:]))
-            padded[slots] = values[order]
+            padded[slots] = values
             return torch.tensor(padded, device=device).unflatten(0, (-1, size))[None, None]
 
         cells = torch.tensor(np.repeat(np.arange(len(counts)), packs), device=device)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bayes_epi.blocks.factor_priors import HalfNormalCovariance
 from bayes_epi.data.coordinates import read_places
-from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, left_out_notes
+from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, first_faults, left_out_notes
 from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.base import Analysis
 from bayes_epi.models.pooling.averages import read_averages
@@ -47,7 +47,7 @@ def read_analysis(settings: PoolingSettings, device: torch.device) -> Analysis:
         read_places(facts.by_site(data.place_columns), data) if data.place_columns else np.zeros((len(read.sites), 0))
     )
     unplaced = ["it has no coordinates." if np.isnan(place).any() else "" for place in places]
-    faults = [next(filter(None, row), "") for row in zip(read.faults, covariates.faults, unplaced, strict=True)]
+    faults = first_faults(read.faults, covariates.faults, unplaced)
     accounts = _accounts(read, settings).assign(left_out=faults)
     notes, used = left_out_notes(accounts, read.table.origin), np.array(faults) == ""
     design, design_notes = covariates.design(used, device)

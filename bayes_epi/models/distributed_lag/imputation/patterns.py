@@ -18,6 +18,7 @@ from bayes_epi.models.distributed_lag.imputation.layout import run_sums, take
 from bayes_epi.ops.autoregression import autocorrelations
 from bayes_epi.ops.columns import invert_columns
 from bayes_epi.ops.linalg import identity, matvec
+from bayes_epi.ops.packing import pack_slots
 from bayes_epi.ops.two_level import Evidence
 
 # Readings further back than this many days are not conditioned on.
@@ -40,10 +41,9 @@ class Patterns:
         lags = np.abs(distances[:, None] - distances[None])
         lags[(distances[:, None] < 0) | (distances[None] < 0)] = REACH + 1  # past the last lag there is a zero
         lags[np.diag_indices(size)] = 0
-        packs, order = -(-counts // PACK), np.argsort(pattern, kind="stable")
-        slots = np.arange(len(days)) + ((packs.cumsum() - packs) * PACK - (counts.cumsum() - counts))[pattern[order]]
+        packs, slots = pack_slots(pattern, PACK)
         members = np.zeros((packs.sum() * PACK, size), int)  # day 0 is in a margin, and so holds a zero
-        members[slots] = np.where(back >= 0, days[:, None] - back, 0)[order]
+        members[slots] = np.where(back >= 0, days[:, None] - back, 0)
         arrays = (
             members.reshape(-1, PACK, size).T.copy(),
             np.append(0, packs.cumsum()),
