@@ -3,7 +3,7 @@
 from typing import Any
 
 from bayes_epi.config.load import validate
-from bayes_epi.config.settings import SamplerSettings
+from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.diagnostics.convergence import ess_bulk, ess_tail, mcse_mean, r_hat
 from bayes_epi.engine.block import Block, State, Step
 from bayes_epi.engine.device import choose_device

@@ -1,24 +1,19 @@
 """The settings that every model shares."""
 
-import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import pandas as pd
 from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
     PlainSerializer,
     PlainValidator,
     ValidationInfo,
-    field_validator,
     model_validator,
 )
 
-from bayes_epi.diagnostics.convergence import LEAST_DRAWS
-from bayes_epi.errors import suggest
+from bayes_epi.config.sampler import SamplerSettings
+from bayes_epi.config.section import OneOrMore, Positive, Section
 
 FRAME_PLACEHOLDER = "<DataFrame>"
 
@@ -39,46 +34,11 @@ def _as_source(value: object, info: ValidationInfo) -> Path | pd.DataFrame:
     return (Path(context.get("folder", "")) / Path(value).expanduser()).resolve()
 
 
-def _as_list(value: object) -> object:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _refuse_truth_value(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("give a number")
-    return value
-
-
 Source = Annotated[
     Path | pd.DataFrame,
     PlainValidator(_as_source),
     PlainSerializer(lambda source: str(source) if isinstance(source, Path) else FRAME_PLACEHOLDER),
 ]
-OneOrMore = BeforeValidator(_as_list)
-Columns = Annotated[list[str], OneOrMore, Field(min_length=1)]
-Number = Annotated[float, BeforeValidator(_refuse_truth_value)]
-Whole = Annotated[int, BeforeValidator(_refuse_truth_value)]
-Positive = Annotated[Number, Field(gt=0)]
-
-
-class Section(BaseModel):
-    """A mapping in a config. An unknown key is an error that suggests the nearest one."""
-
-    model_config = ConfigDict(
-        frozen=True,
-        arbitrary_types_allowed=True,
-        allow_inf_nan=False,
-        coerce_numbers_to_str=True,
-        use_attribute_docstrings=True,
-    )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, values: Any) -> Any:
-        for key in values if isinstance(values, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
-        return values
 
 
 class TableSettings(Section):
@@ -135,34 +95,6 @@ class PlacedTable(TableSettings, Places):
         return self
 
 
-class SamplerSettings(Section):
-    method: Literal["gibbs", "nuts"] = "gibbs"
-    """`gibbs` is the model's own blocks. `nuts` is Pyro's NUTS on the model's joint density, and far slower."""
-    chains: Whole = Field(4, ge=1)
-    """Chains, all run in one batch."""
-    warmup: Whole = Field(200, ge=0)
-    """Iterations that tune the steps and are not kept."""
-    draws: Whole | None = Field(None, ge=LEAST_DRAWS)
-    """Draws kept from each chain. Left out, the run goes on until it has converged."""
-    max_draws: Whole = Field(20_000, ge=LEAST_DRAWS)
-    """Where a run with no `draws` gives up."""
-    thin: Whole = Field(1, ge=1)
-    """Iterations for each kept draw."""
-    seed: Whole = Field(0, ge=0, lt=2**32)
-    """The same seed, data, versions, device and thread count give the same draws."""
-    device: str = "auto"
-    """`auto`, `cpu`, `cuda` or `cuda:n`."""
-    checkpoint_every: Whole = Field(250, ge=1)
-    """Iterations between checkpoints."""
-
-    @field_validator("device")
-    @classmethod
-    def _known_device(cls, device: str) -> str:
-        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
-            raise ValueError(f"'{device}' is not a device. Use auto, cpu, cuda or cuda:n")
-        return device
-
-
 class ModelSettings(Section):
     model: str
     """The model's name."""
@@ -176,8 +108,3 @@ class MultiSiteSettings(ModelSettings):
     """A formula of site-level terms, such as `region`, that may modify the effect."""
     site_data: SiteData | None = None
     """A table that holds the site-level columns, where the data do not."""
-
-
-def by_default(kind: str) -> BeforeValidator:
-    """Lets a section that comes in several kinds leave out its `kind`."""
-    return BeforeValidator(lambda section: {"kind": kind} | section if isinstance(section, dict) else section)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bayes_epi.config.settings import SamplerSettings
+from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.diagnostics.summary import convergence
 from bayes_epi.engine.chains import Chains
 from bayes_epi.engine.draws import Draws

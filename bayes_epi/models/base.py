@@ -11,7 +11,8 @@ import torch
 import xarray as xr
 from torch import Generator
 
-from bayes_epi.config.settings import ModelSettings, Section
+from bayes_epi.config.section import Section
+from bayes_epi.config.settings import ModelSettings
 from bayes_epi.engine.block import State
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Target

@@ -2,7 +2,8 @@
 
 from pydantic import Field
 
-from bayes_epi.config.settings import Number, Section, Source
+from bayes_epi.config.section import Number, Section
+from bayes_epi.config.settings import Source
 
 
 class AggregateSettings(Section):

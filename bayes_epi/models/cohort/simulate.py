@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 from scipy.special import expit
 
-from bayes_epi.config.settings import Number, Whole
+from bayes_epi.config.section import Number, Whole
 from bayes_epi.models.base import Example
 from bayes_epi.models.surface.simulate import FIRST_DATE, SIDE, SimulatedSurface
 from bayes_epi.models.surface.simulate import Scenario as SurfaceScenario

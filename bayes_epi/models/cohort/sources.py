@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from bayes_epi.config.settings import SamplerSettings
+from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.engine.run import Run
 from bayes_epi.errors import InputError, Note, counted, listing

@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from bayes_epi.config.settings import MultiSiteSettings, Number, Positive, Section, TableSettings, Whole, by_default
+from bayes_epi.config.section import Number, Positive, Section, Whole, by_default
+from bayes_epi.config.settings import MultiSiteSettings, TableSettings
 from bayes_epi.data.joined import JoinSettings
 
 MOST_LAG = 365

@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 from scipy.signal import lfilter
 
-from bayes_epi.config.settings import Number, OneOrMore, Positive, Section, Whole
+from bayes_epi.config.section import Number, OneOrMore, Positive, Section, Whole
 from bayes_epi.data.calendar import DAYS_A_YEAR
 from bayes_epi.models.base import Example, numbered
 

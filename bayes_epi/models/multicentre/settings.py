@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.linalg import toeplitz
 
-from bayes_epi.config.settings import Columns, MultiSiteSettings, Number, OneOrMore, Positive, Section, TableSettings
+from bayes_epi.config.section import Columns, Number, OneOrMore, Positive, Section
+from bayes_epi.config.settings import MultiSiteSettings, TableSettings
 
 
 class PeopleData(TableSettings):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from bayes_epi.config.settings import Number, OneOrMore, Section, Whole
+from bayes_epi.config.section import Number, OneOrMore, Section, Whole
 from bayes_epi.models.base import Example, numbered
 
 INCREMENT = 10

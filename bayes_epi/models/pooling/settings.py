@@ -5,17 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bayes_epi.config.settings import (
-    Columns,
-    MultiSiteSettings,
-    OneOrMore,
-    Places,
-    Positive,
-    SamplerSettings,
-    Section,
-    TableSettings,
-    Whole,
-)
+from bayes_epi.config.sampler import SamplerSettings
+from bayes_epi.config.section import Columns, OneOrMore, Positive, Section, Whole
+from bayes_epi.config.settings import MultiSiteSettings, Places, TableSettings
 
 
 class EstimatesData(TableSettings, Places):

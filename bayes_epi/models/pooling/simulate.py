@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from bayes_epi.config.settings import Number, OneOrMore, Positive, Section, Whole
+from bayes_epi.config.section import Number, OneOrMore, Positive, Section, Whole
 from bayes_epi.models.base import Example, numbered
 
 EXTENT_KM = 1000

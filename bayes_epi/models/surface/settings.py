@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bayes_epi.config.settings import Columns, ModelSettings, Number, PlacedTable, Positive, Section, by_default
+from bayes_epi.config.section import Columns, Number, Positive, Section, by_default
+from bayes_epi.config.settings import ModelSettings, PlacedTable
 
 
 class MonitorData(PlacedTable):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from bayes_epi.config.settings import Number, Positive, Section, Whole
+from bayes_epi.config.section import Number, Positive, Section, Whole
 from bayes_epi.models.base import Example
 
 SIDE, SPACING, MEAN, FIRST_DATE = 2, 0.4, 3, np.datetime64("2011-01-01")

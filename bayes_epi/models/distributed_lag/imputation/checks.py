@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from bayes_epi.config.settings import SamplerSettings
+from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Target
 from bayes_epi.models.distributed_lag.imputation.exposure import Autoregression, ExposureModel

@@ -1,0 +1,37 @@
+"""The `sampler` section."""
+
+import re
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from bayes_epi.config.section import Section, Whole
+from bayes_epi.diagnostics.convergence import LEAST_DRAWS
+
+
+class SamplerSettings(Section):
+    method: Literal["gibbs", "nuts"] = "gibbs"
+    """`gibbs` is the model's own blocks. `nuts` is Pyro's NUTS on the model's joint density, and far slower."""
+    chains: Whole = Field(4, ge=1)
+    """Chains, all run in one batch."""
+    warmup: Whole = Field(200, ge=0)
+    """Iterations that tune the steps and are not kept."""
+    draws: Whole | None = Field(None, ge=LEAST_DRAWS)
+    """Draws kept from each chain. Left out, the run goes on until it has converged."""
+    max_draws: Whole = Field(20_000, ge=LEAST_DRAWS)
+    """Where a run with no `draws` gives up."""
+    thin: Whole = Field(1, ge=1)
+    """Iterations for each kept draw."""
+    seed: Whole = Field(0, ge=0, lt=2**32)
+    """The same seed, data, versions, device and thread count give the same draws."""
+    device: str = "auto"
+    """`auto`, `cpu`, `cuda` or `cuda:n`."""
+    checkpoint_every: Whole = Field(250, ge=1)
+    """Iterations between checkpoints."""
+
+    @field_validator("device")
+    @classmethod
+    def _known_device(cls, device: str) -> str:
+        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
+            raise ValueError(f"'{device}' is not a device. Use auto, cpu, cuda or cuda:n")
+        return device

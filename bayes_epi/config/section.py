@@ -1,0 +1,49 @@
+"""What every section of a config is made of."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from bayes_epi.errors import suggest
+
+
+def _as_list(value: object) -> object:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _refuse_truth_value(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("give a number")
+    return value
+
+
+OneOrMore = BeforeValidator(_as_list)
+Columns = Annotated[list[str], OneOrMore, Field(min_length=1)]
+Number = Annotated[float, BeforeValidator(_refuse_truth_value)]
+Whole = Annotated[int, BeforeValidator(_refuse_truth_value)]
+Positive = Annotated[Number, Field(gt=0)]
+
+
+class Section(BaseModel):
+    """A mapping in a config. An unknown key is an error that suggests the nearest one."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        arbitrary_types_allowed=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+        return values
+
+
+def by_default(kind: str) -> BeforeValidator:
+    """Lets a section that comes in several kinds leave out its `kind`."""
+    return BeforeValidator(lambda section: {"kind": kind} | section if isinstance(section, dict) else section)
