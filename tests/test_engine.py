@@ -70,6 +70,16 @@ def test_devices_on_a_machine_with_two_gpus(monkeypatch, name, expected):
         choose_device("cuda:2")
 
 
+def test_each_worker_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert str(choose_device("auto")) == str(choose_device("cuda")) == "cuda:1"
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    with pytest.raises(InputError, match="one worker for each"):
+        choose_device("auto")
+
+
 def test_cuda_where_there_is_none(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert choose_device("auto").type == "cpu"
