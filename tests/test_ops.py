@@ -113,3 +113,10 @@ def test_the_banded_factor_equals_the_dense_one(size, blocks, generator):
 def test_truncated_normal_draws_are_exact_far_into_the_tail(limit, generator):
     draws = random.normal_below(torch.full((20_000,), limit, dtype=torch.float64), generator)
     assert stats.kstest(np.exp(stats.norm.logcdf(draws) - stats.norm.logcdf(limit)), "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("limit", [-1000, -40, -35.001, -34.999, -6, 0, 9])
+def test_truncated_normal_quantiles_invert_the_distribution(limit):
+    share = torch.tensor([2.0**-53, 1e-6, 0.01, 0.5, 0.999], dtype=torch.float64)
+    values = random.quantile_below(torch.full_like(share, limit), share)
+    np.testing.assert_allclose(stats.norm.logcdf(values) - stats.norm.logcdf(limit), share.log(), rtol=2e-6)

@@ -20,7 +20,9 @@ def estimates(draws: Tensor) -> dict[str, Tensor]:
 
 
 def _convergence(draws: Tensor) -> dict[str, Tensor]:
-    return {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": r_hat(draws)}
+    """A quantity that is exactly zero in every chain is preset. Any other that never moves has no R-hat."""
+    preset = ~draws.flatten(-2).any(-1)
+    return {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": r_hat(draws).masked_fill(preset, 1)}
 
 
 def _estimates(draws: Tensor) -> dict[str, Tensor]:

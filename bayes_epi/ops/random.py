@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
-from torch.special import log_ndtr, ndtri
+from torch.special import ndtri
+
+FAR_TAIL = 35
 
 
 def normal(shape: Sequence[int], generator: Generator) -> Tensor:
@@ -45,11 +47,20 @@ def resample(log_weight: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
 
 
 def normal_below(limit: Tensor, generator: Generator) -> Tensor:
-    """Standard normal draws truncated above at `limit`. Working with log probabilities keeps far tails exact."""
-    log_probability = log_ndtr(limit) + (1 - uniform(limit.shape, generator)).log()
-    value = ndtri(log_probability.exp()).where(log_probability > -700, -(-2 * log_probability).sqrt())
-    for _ in range(3):  # Newton's steps
-        here = log_ndtr(value)
-        step = (here - log_probability) * (here + value.square() / 2).exp() * math.sqrt(2 * math.pi)
-        value = value - step.where(value < 0, 0)
-    return value.minimum(limit)
+    """Standard normal draws truncated above at `limit`, by inversion."""
+    return quantile_below(limit, 1 - uniform(limit.shape, generator))
+
+
+def quantile_below(limit: Tensor, share: Tensor) -> Tensor:
+    """Past `FAR_TAIL` the probability underflows, so solve the tail's asymptotic series for x² - limit² there."""
+    near = ndtri(share * torch.erfc(limit * -math.sqrt(0.5)).mul_(0.5))
+    square, excess = limit.square(), share.log().mul_(-2)
+    inverse = square.reciprocal()
+    excess *= 1 - inverse * (1 - inverse * (3 + excess / 2))
+    return near.where(limit > -FAR_TAIL, excess.add_(square).sqrt_().neg_()).minimum(limit)
+
+
+def bartlett(df: Tensor, size: int, generator: Generator) -> Tensor:
+    """Cholesky factors `[..., size, size]` of Wishart draws with identity scale."""
+    chi = chi_square(df[..., None] - torch.arange(size, dtype=df.dtype, device=df.device), generator).sqrt()
+    return normal((*df.shape, size, size), generator).tril(-1) + torch.diag_embed(chi)

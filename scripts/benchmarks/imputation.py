@@ -20,22 +20,22 @@ SETTINGS = (
     "sampler.device=cpu",
 )
 JOINT = (*SETTINGS, "impute={method: joint}")
-DRAWS = 240
+DRAWS, SPARSE = 240, 97
 
 
 @cache
-def _config(bench: Bench, sparse_sites: int = 97) -> Path:
+def _config(bench: Bench, sparse_sites: int) -> Path:
     scenario = {"sites": 196, "days": 1096, "events": 8, "sparse_sites": sparse_sites}
     return bayes_epi.simulate("distributed_lag", scenario, out=bench.folder / f"sparse_{sparse_sites}")
 
 
 @cache
-def _joint(bench: Bench, draws: int = DRAWS) -> TimedFit:
-    return bench.fit(_config(bench), *JOINT, f"sampler.draws={draws}", f"sampler.warmup={draws // 2}")
+def _joint(bench: Bench, draws: int) -> TimedFit:
+    return bench.fit(_config(bench, SPARSE), *JOINT, f"sampler.draws={draws}", f"sampler.warmup={draws // 2}")
 
 
 def against_nuts(bench: Bench) -> Row:
-    model, path = Job.prepare(_settings(_config(bench), JOINT)).analysis.model, bench.folder / "imputation.npz"
+    model, path = Job.prepare(_settings(_config(bench, SPARSE), JOINT)).analysis.model, bench.folder / "imputation.npz"
     health, exposure, given = model.health, model.exposure, model.health.given(model.first_fit.exposure)
     days = slice(health.margin, -health.margin)
     arrays = {
@@ -46,14 +46,14 @@ def against_nuts(bench: Bench) -> Row:
     arrays["unit"] = model.hierarchy.site_prior.unit
     known = exposure.layout.known[:, days].to(torch.bool).numpy()
     np.savez(path, known=known, basis=model.basis.numpy(), **{name: x[0, 0].numpy() for name, x in arrays.items()})
-    nuts, ours = bench.numpyro("imputation_nuts.py", path), _joint(bench).ess_rate(CURVE)
+    nuts, ours = bench.numpyro("imputation_nuts.py", path), _joint(bench, DRAWS).ess_rate(CURVE)
     rate = nuts["ess"] / nuts["seconds"]
     peer = f"{rate:.2g} ESS/s, NumPyro {nuts['version']}"
     return Row("Imputation, `joint`, against NUTS", f"{ours:.1f} ESS/s", peer, times(ours / rate), "30")
 
 
 def against_complete_data(bench: Bench) -> Row:
-    ours, complete = (bench.fit(_config(bench, sparse), *SETTINGS) for sparse in (97, 0))
+    ours, complete = (bench.fit(_config(bench, sparse), *SETTINGS) for sparse in (SPARSE, 0))
     assert bayes_epi.load(ours.folder).converged and bayes_epi.load(complete.folder).converged
     peer, ratio = f"{complete.seconds:.0f} s on complete data", f"{times(ours.seconds / complete.seconds)} as long"
     return Row(
@@ -66,7 +66,7 @@ def against_complete_data(bench: Bench) -> Row:
 
 
 def memory(bench: Bench) -> Row:
-    short, long = _joint(bench, DRAWS // 10).gigabytes, _joint(bench).gigabytes
+    short, long = _joint(bench, DRAWS // 10).gigabytes, _joint(bench, DRAWS).gigabytes
     ours = f"{short:.2f} GB at {DRAWS // 10} draws, {long:.2f} GB at {DRAWS}"
     return Row("Imputation, peak memory with 4 chains", ours, "", f"{long / short - 1:+.0%}", "Under 3 GB, and flat")
 
