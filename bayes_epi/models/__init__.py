@@ -8,7 +8,7 @@ from bayes_epi.errors import InputError, suggest
 if TYPE_CHECKING:
     from bayes_epi.models.base import ModelKind
 
-MODELS = ("distributed_lag", "pooling", "multicentre", "surface", "cohort")
+MODELS = ("distributed_lag", "pooling", "multicentre", "surface", "cohort", "sources")
 
 
 def find_model(name: object) -> "ModelKind":

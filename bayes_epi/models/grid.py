@@ -1,0 +1,51 @@
+"""The knots and bumps of a process convolution."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_epi.errors import InputError
+from bayes_epi.ops.space import EARTH_RADIUS_KM, distances
+
+CELLS_ACROSS, MOST_KNOTS = 5, 1000
+KM_A_DEGREE = math.radians(EARTH_RADIUS_KM)
+
+
+@dataclass(frozen=True)
+class Grid:
+    knots: Tensor
+    spacing: float
+    width: float
+    on_sphere: bool
+
+    @classmethod
+    def around(
+        cls,
+        places: Tensor,
+        on_sphere: bool,
+        spacing: float | None,
+        width: float | None,
+        extent: tuple[float, float, float, float] | None = None,
+    ) -> "Grid":
+        east = math.cos(math.radians(float(places[:, 1].mean())))
+        axis_lengths = places.new_tensor([KM_A_DEGREE * east, KM_A_DEGREE] if on_sphere else [1, 1])
+        spacing = spacing or float(((places.amax(0) - places.amin(0)) * axis_lengths).max()) / CELLS_ACROSS
+        steps = spacing / axis_lengths
+        low, high = (
+            places.new_tensor(extent).view(2, 2).T if extent else (places.amin(0) - steps, places.amax(0) + steps)
+        )
+        counts = (((high - low) / steps - 1e-9).ceil() + 1).clamp(min=1).tolist()
+        if counts[0] * counts[1] > MOST_KNOTS:
+            raise InputError(f"surface: the grid would have over {MOST_KNOTS:,} knots. Use a larger spacing.")
+        offsets = [torch.arange(count, dtype=places.dtype, device=places.device) - (count - 1) / 2 for count in counts]
+        return cls((low + high) / 2 + steps * torch.cartesian_prod(*offsets), spacing, width or spacing, on_sphere)
+
+    def bumps(self, places: Tensor) -> Tensor:
+        """`[..., place, knot]`, each 1 at its knot."""
+        return ((distances(places, self.knots, self.on_sphere) / self.width).square() / -2).exp()
+
+    def describe(self) -> str:
+        apart = f"{self.spacing:.3g}{' km' * self.on_sphere}"
+        return f"The grid has {len(self.knots)} knots, {apart} apart, with bumps of SD {self.width:.3g}."

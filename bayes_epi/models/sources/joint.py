@@ -1,0 +1,119 @@
+"""The receptor model's joint density in Pyro, apart from the blocks. Species are on the scale of `Readings`."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from bayes_epi.engine.block import State
+from bayes_epi.models.joint_parts import sample_flat, sample_positive
+from bayes_epi.models.sources.health import Health, NormalHealth
+from bayes_epi.models.sources.nonnegative import SHAPE_SD
+from bayes_epi.models.sources.normal import LOCAL, NormalPrior
+from bayes_epi.models.sources.readings import NOISE_SHAPE, Readings
+from bayes_epi.models.sources.sampler import Receptor
+
+
+def receptor_joint(receptor: Receptor) -> State:
+    """Returns the state, with no batch axes."""
+    readings, free = receptor.readings, receptor.profiles.free[0, 0]
+    like = readings.scale[0, 0]
+    entries = pyro.sample(
+        "profiles", dist.HalfNormal(like.new_full((int(free.sum()),), receptor.profiles.scale)).to_event(1)
+    )
+    state = {"profiles": like.new_zeros(free.shape).masked_scatter(free, entries), "mean": torch.zeros_like(like)}
+    if receptor.profiles.known is not None:
+        share, precision = receptor.profiles.known
+        masses = state["profiles"] * like
+        pyro.factor("known_shares", -(precision * (masses / masses.sum(-1, keepdim=True) - share) ** 2).sum() / 2)
+    state["noise"] = pyro.sample("noise", dist.InverseGamma(NOISE_SHAPE, readings.noise_scale[0, 0]).to_event(1))
+    if isinstance(receptor.prior, NormalPrior):
+        state["mean"] = pyro.sample("mean", dist.Normal(torch.zeros_like(like), 1).to_event(1))
+        state |= _normal_contributions(receptor.prior, like, receptor.sources, readings.samples)
+    else:
+        state |= _nonnegative_contributions(like, receptor.sources, readings.samples)
+    _species(readings, state)
+    return state | (_health(receptor.health, state["contributions"]) if receptor.health else {})
+
+
+def site_values(receptor: Receptor, state: State) -> State:
+    readings, values = receptor.readings, {"profiles": state["profiles"][..., receptor.profiles.free[0, 0]]}
+    names = [
+        "noise",
+        "contributions",
+        "shape" if receptor.is_nonnegative else "mean",
+        "effects",
+        "nuisance",
+        "residual",
+    ]
+    values |= {name: state[name] for name in names if name in state}
+    if readings.censored is not None:
+        values["below_limit"] = (readings.values - state["completed"])[..., readings.censored[0, 0]]
+    if isinstance(receptor.prior, NormalPrior):
+        values |= {f"{part}_root": torch.linalg.cholesky(state[f"{part}.precision"]) for part in receptor.prior.parts}
+        values |= {layer.name: state[layer.name][..., layer.active] for layer in receptor.layers}
+    return values
+
+
+def _nonnegative_contributions(like: Tensor, sources: int, samples: int) -> State:
+    shape = pyro.sample("shape", dist.Normal(like.new_zeros(sources), SHAPE_SD).to_event(1))
+    log_mass = torch.special.log_ndtr(shape)
+    hazard = (dist.Normal(torch.zeros_like(shape), 1).log_prob(shape) - log_mass).exp()
+    sd = (1 + shape**2 + shape * hazard) ** -0.5  # so that the mean square is 1
+    contributions = sample_positive("contributions", like, sources, samples)
+    pyro.factor("truncated_normal", (dist.Normal(shape * sd, sd).log_prob(contributions.T) - log_mass).sum())
+    return {"contributions": contributions}
+
+
+def _normal_contributions(prior: NormalPrior, like: Tensor, sources: int, samples: int) -> State:
+    state, field = {}, like.new_zeros(sources, samples)
+    for part in prior.parts:
+        state[f"{part}.precision"] = _wishart(part, like.new_tensor(prior.df), prior.scale, sources)
+    for layer in prior.layers:
+        seen = _normal_columns(
+            layer.name, like.new_zeros(sources, layer.active_count), state[f"{layer.name}.precision"]
+        )
+        field = field + layer.at_samples(like.new_zeros(sources, layer.size).masked_scatter(layer.active, seen))
+    return state | {"contributions": _normal_columns("contributions", field, state[f"{LOCAL}.precision"])}
+
+
+def _wishart(part: str, df: Tensor, inverse_scale: float, size: int) -> Tensor:
+    """Sampled as its Cholesky factor."""
+    free = dist.ImproperUniform(dist.constraints.lower_cholesky, (), (size, size))
+    root, eye = pyro.sample(f"{part}_root", free), torch.eye(size, dtype=df.dtype, device=df.device)
+    jacobian = (torch.arange(size, 0, -1, device=df.device) * root.diagonal().log()).sum()
+    wishart = torch.distributions.Wishart(df, precision_matrix=inverse_scale * eye, validate_args=False)
+    pyro.factor(f"{part}_prior", wishart.log_prob(root @ root.T) + jacobian)
+    return root @ root.T
+
+
+def _normal_columns(name: str, mean: Tensor, precision: Tensor) -> Tensor:
+    values = sample_flat(name, mean, *mean.shape)
+    normal = dist.MultivariateNormal(torch.zeros_like(mean[:, 0]), precision_matrix=precision, validate_args=False)
+    pyro.factor(f"{name}_prior", normal.log_prob((values - mean).T).sum())
+    return values
+
+
+def _species(readings: Readings, state: State) -> None:
+    values, measured = readings.values[0, 0], readings.measured[0, 0]
+    if readings.censored is not None:
+        below = sample_positive("below_limit", values, int(readings.censored[0, 0].sum()))
+        values = values - torch.zeros_like(values).masked_scatter(readings.censored[0, 0], below)
+    mean = state["mean"][:, None] + state["profiles"].T @ state["contributions"]
+    sd = (state["noise"][:, None] / readings.weights[0, 0].where(measured, 1)).sqrt()
+    pyro.factor("species", dist.Normal(mean, sd, validate_args=False).log_prob(values)[measured].sum())
+
+
+def _health(health: Health, contributions: Tensor) -> State:
+    outcome = health.outcome
+    values, weights, basis = outcome.values[0, 0], outcome.weights[0, 0], outcome.basis[0, 0]
+    prior = dist.Normal(torch.zeros_like(contributions[:, 0]), outcome.effect_scale[0, 0])
+    state, used = {"effects": pyro.sample("effects", prior.to_event(1))}, weights > 0
+    predictor = (state["effects"] @ contributions + basis @ sample_flat("nuisance", basis, basis.shape[-1]))[used]
+    if isinstance(health, NormalHealth):
+        state["residual"] = pyro.sample("residual", dist.InverseGamma(NOISE_SHAPE, health.noise_scale[0, 0]))
+        likelihood = dist.Normal(predictor, state["residual"].sqrt(), validate_args=False)
+    else:
+        likelihood = dist.Poisson(weights[used] * predictor.exp(), validate_args=False)
+    pyro.sample("outcome", likelihood.to_event(1), obs=values[used])
+    return state

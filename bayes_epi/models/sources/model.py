@@ -1,0 +1,164 @@
+"""The receptor model as a target for the engine. It chooses its candidate and finds its mode when first sampled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from torch import Generator
+
+from bayes_epi.engine.block import Block, State
+from bayes_epi.engine.run import Run
+from bayes_epi.engine.target import Quantity
+from bayes_epi.errors import Note
+from bayes_epi.models.base import Model
+from bayes_epi.models.sources.choice import candidates_table, choice_notes
+from bayes_epi.models.sources.evidence import weigh
+from bayes_epi.models.sources.health import NormalHealth
+from bayes_epi.models.sources.modes import mode_notes, modes_table
+from bayes_epi.models.sources.network import Network, People
+from bayes_epi.models.sources.normal import LOCAL
+from bayes_epi.models.sources.patterns import Pattern
+from bayes_epi.models.sources.sampler import Receptor
+from bayes_epi.models.sources.search import Search, search
+from bayes_epi.models.sources.settings import SourcesSettings
+from bayes_epi.models.sources.species_block import ProfilePrior
+from bayes_epi.models.sources.surfaces import prediction_tables, stored_surfaces
+from bayes_epi.models.sources.tables import LatentDraws
+
+
+@dataclass(frozen=True)
+class Labels:
+    species: list[str]
+    samples: pd.DataFrame
+    """A row for each sample, with its `date` and `site`, or else its `row`."""
+    network: Network | None = None
+    people: People | None = None
+
+
+class SourcesModel(Model):
+    def __init__(
+        self, base: Receptor, patterns: Mapping[str, Pattern], labels: Labels, settings: SourcesSettings
+    ) -> None:
+        """`base` has all but the zeros, which each pattern gives."""
+        self.base, self.patterns, self.labels, self.settings = base, patterns, labels, settings
+        self._searches: dict[str, Search] = {}
+        self._latent: tuple[Run, int, LatentDraws] | None = None
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame | None:
+        if len(self.patterns) == 1:
+            return None
+        seed, most = self.settings.sampler.seed, self.settings.candidate_draws
+        evidence = [weigh(self.receptor_of(name), self.found(name), seed, most) for name in self.patterns]
+        return candidates_table(self.patterns, evidence, self.labels.species)
+
+    @cached_property
+    def chosen(self) -> str:
+        return list(self.patterns)[0 if self.candidates is None else int(self.candidates["probability"].argmax())]
+
+    @cached_property
+    def receptor(self) -> Receptor:
+        return self.receptor_of(self.chosen)
+
+    @property
+    def sources(self) -> list[str]:
+        return self.patterns[self.chosen].sources
+
+    @cached_property
+    def blocks(self) -> list[Block]:  # type: ignore[override]
+        return list(self.receptor.blocks.values())
+
+    @cached_property
+    def quantities(self) -> list[Quantity]:  # type: ignore[override]
+        source, species, receptor = {"source": self.sources}, {"species": self.labels.species}, self.receptor
+        parts = {"part": [LOCAL, *(layer.name for layer in receptor.layers)]}
+        return [
+            *[Quantity("effect", source)] * (receptor.health is not None),
+            *[Quantity("mass_share", source)] * (len(self.sources) > 1),
+            Quantity("mean_contribution", source),
+            Quantity("profile", source | species, "reported"),
+            Quantity("noise_sd", species, "reported"),
+            *[Quantity("residual_sd", role="reported")] * isinstance(receptor.health, NormalHealth),
+            *[Quantity("contribution_sd", source | parts, "reported")] * bool(receptor.layers),
+        ]
+
+    def receptor_of(self, candidate: str) -> Receptor:
+        return replace(self.base, profiles=profile_prior(self.patterns[candidate], self.settings, self.device))
+
+    @property
+    def device(self) -> torch.device:
+        return self.base.readings.values.device
+
+    @torch.no_grad()
+    def found(self, candidate: str) -> Search:
+        if candidate not in self._searches:
+            # Its own stream, apart from the run's.
+            generator = torch.Generator(self.device).manual_seed(self.settings.sampler.seed ^ 0x5EA2C4)
+            self._searches[candidate] = search(self.receptor_of(candidate), generator)
+        return self._searches[candidate]
+
+    def initial_state(self, chains: int, generator: Generator) -> State:
+        """Chains start where different short chains ended in the main mode. Wider starts would stick in lesser ones."""
+        return self.receptor.extended(self.found(self.chosen).starts(chains))
+
+    def record(self, state: State) -> State:
+        values = self.receptor.results(state)
+        return values | ({"effect": values["effect"] * self.settings.increment} if "effect" in values else {})
+
+    def review(self, run: Run) -> list[Note]:
+        choice = [] if self.candidates is None else choice_notes(self.candidates)
+        return choice + mode_notes(self._modes) + self._latent_draws(run).notes(self.sources)
+
+    def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
+        latent, labels = self._latent_draws(run), self.labels
+        tables = {} if self.candidates is None else {"candidates": self.candidates}
+        tables["sources"] = latent.sources_table(labels.species, self.sources)
+        tables |= {"modes": self._modes, "species_fit": latent.species_table(labels.species, self.sources)}
+        tables["contributions"] = latent.contributions_table(labels.samples, self.sources)
+        if labels.network:
+            tables |= prediction_tables(self.final_arrays(run), labels.people, self.device)
+        return tables
+
+    def final_arrays(self, run: Run) -> xr.Dataset:
+        network = self.labels.network
+        return stored_surfaces(network, self._latent_draws(run).draws, self.sources) if network else xr.Dataset()
+
+    def joint(self) -> State:
+        from bayes_epi.models.sources.joint import receptor_joint  # Pyro is slow to import, and most runs need none
+
+        state = {name: value[None, None] for name, value in receptor_joint(self.receptor).items()}
+        return {name: value[0, 0] for name, value in self.record(state).items()}
+
+    def joint_values(self, state: State) -> State:
+        from bayes_epi.models.sources.joint import site_values
+
+        return site_values(self.receptor, state)
+
+    @cached_property
+    def _modes(self) -> pd.DataFrame:
+        return modes_table(self.found(self.chosen), self.sources, self.labels.species)
+
+    def _latent_draws(self, run: Run) -> LatentDraws:
+        if self._latent is None or self._latent[:2] != (run, run.iteration):
+            if "contributions" not in run.chains.state:  # NUTS keeps another state, so the blocks take over
+                sampler = run.settings.model_copy(update={"draws": 4})
+                self._latent = (
+                    run,
+                    run.iteration,
+                    LatentDraws.after(self.receptor, Run(self, sampler, self.device).complete()),
+                )
+            else:
+                self._latent = run, run.iteration, LatentDraws.after(self.receptor, run)
+        return self._latent[2]
+
+
+def profile_prior(pattern: Pattern, settings: SourcesSettings, device: torch.device) -> ProfilePrior:
+    free, share, precision = (
+        torch.tensor(np.asarray(array), device=device)
+        for array in (pattern.free, pattern.known_share, pattern.known_precision)
+    )
+    return ProfilePrior(free[None, None], settings.prior.profile_scale, (share, precision) if precision.any() else None)

@@ -1,0 +1,89 @@
+"""Reading the health outcome, and giving each sample the outcome that follows it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_epi.data.calendar import site_calendars
+from bayes_epi.data.design import Columns, Design
+from bayes_epi.data.table import Table
+from bayes_epi.errors import InputError, Note, counted, listing
+from bayes_epi.models.counts import read_counts, read_population
+from bayes_epi.models.sources.health import Health, NormalHealth, Outcome, PoissonHealth
+from bayes_epi.models.sources.settings import SourcesSettings
+from bayes_epi.ops.glm import fit_poisson
+from bayes_epi.ops.linalg import independent_columns, matvec, squared_norm
+
+ALIASING_TOLERANCE = 1e-7
+# The default prior on a normal outcome's effects, in its SDs for a typical contribution.
+EFFECT_PRIOR_SDS = 3
+SPARE_SAMPLES, VANISHED_MEAN = 10, 1e-8
+
+
+def read_health(
+    table: Table, design: Design, rows: np.ndarray, settings: SourcesSettings, device: torch.device
+) -> tuple[Health, list[Note]]:
+    outcome, population, confounders = _at_samples(table, design, rows, settings)
+    lacking = {"an outcome": np.isnan(outcome), "a population": np.isnan(population)}
+    lacking["a confounder"] = np.isnan(confounders.values).any(1)
+    fate = np.select(list(lacking.values()), list(lacking), "")
+    used, column = fate == "", f"{table.origin}, column '{settings.data.outcome}'"
+    reasons = "".join(f" Lacking {text}: {(fate == text).sum():,}." for text in lacking if text in fate)
+    columns = torch.tensor(np.where(used[:, None], confounders.values, 0), device=device)
+    basis, kept = independent_columns(columns, ALIASING_TOLERANCE)
+    if used.sum() < int(kept.sum()) + SPARE_SAMPLES:
+        raise InputError(
+            f"{column}: only {counted(used.sum(), 'sample')} meet an outcome, too few for "
+            f"{counted(len(kept), 'confounder column')}.{reasons} Check the dates and `lag`, or use fewer terms."
+        )
+    if not np.ptp(outcome[used]):
+        raise InputError(f"{column}: every outcome that is used is the same. Check it.")
+    values = (columns.new_tensor(np.where(used, array, 0))[None, None] for array in (outcome, population))
+    health = health_of(*values, basis[None, None, :, kept], settings)
+    _require_finite_fit(health, columns.new_tensor(used) > 0, np.abs(outcome[used]).max(), column)
+    text = f"{counted(used.sum(), 'sample')} meet an outcome at lag {settings.lag}.{reasons}"
+    notes = [Note(text + " The others still inform the profiles." * bool(reasons))]
+    dropped = np.array(confounders.names, object)[~kept.cpu().numpy()]
+    text = f"Dropped {listing(dropped)}: constant, or spanned by the other confounders, on the days used."
+    return health, notes + [Note(text, warning=True)] * bool(len(dropped))
+
+
+def health_of(outcome: Tensor, population: Tensor, basis: Tensor, settings: SourcesSettings) -> Health:
+    """Tensors are `[replicate, 1, sample, ...]`, and zero where there is no outcome. The basis is orthonormal."""
+    given = settings.prior.effect_scale
+    if settings.family == "gaussian":
+        rest = outcome - matvec(basis, matvec(basis.mT, outcome))
+        spread = (squared_norm(rest) / population.sum(-1)).sqrt()
+        scale = torch.full_like(spread, given) if given else EFFECT_PRIOR_SDS * spread
+        return NormalHealth(Outcome(rest, population, basis, scale))
+    fit = fit_poisson(basis, outcome, population * (outcome.sum(-1) / population.sum(-1))[..., None])
+    whitened = torch.linalg.solve_triangular(fit.information_root.mT, basis, upper=True, left=False)
+    return PoissonHealth(Outcome(outcome, fit.mean, whitened, torch.full_like(outcome[..., 0], given or 1)))
+
+
+def _require_finite_fit(health: Health, used: Tensor, largest: float, column: str) -> None:
+    outcome = health.outcome
+    if isinstance(health, PoissonHealth) and not outcome.weights[0, 0, used].min() > VANISHED_MEAN:
+        raise InputError(
+            f"{column}: some confounder singles out days with no events, so its coefficient has no finite value. "
+            "Merge rare categories, or use fewer terms."
+        )
+    if isinstance(health, NormalHealth) and not outcome.values.std() > ALIASING_TOLERANCE * largest:
+        raise InputError(f"{column}: the outcome is fitted exactly. Check it and the formula.")
+
+
+def _at_samples(
+    table: Table, design: Design, rows: np.ndarray, settings: SourcesSettings
+) -> tuple[np.ndarray, np.ndarray, Columns]:
+    data = settings.data
+    assert data.outcome
+    outcome = read_counts(table, data.outcome) if settings.family == "poisson" else table.numbers(data.outcome)
+    population = read_population(table, data.population)
+    if not data.date:
+        return outcome[rows], population[rows], design.build(rows)
+    filled = design.filled | ~np.isnan(outcome) | np.isin(np.arange(len(table)), rows)
+    (calendar,) = site_calendars(table, None, data.date, filled)
+    days, built = (table.dates(data.date)[rows] - calendar.dates[0]).astype(int) + settings.lag, design.build(calendar)
+    by_day = np.column_stack([calendar.place(outcome), calendar.place(population), built.values])
+    taken = np.pad(by_day, [(0, settings.lag), (0, 0)], constant_values=np.nan)[days]
+    return taken[:, 0], taken[:, 1], Columns(taken[:, 2:], built.names)
