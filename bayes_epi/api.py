@@ -1,7 +1,8 @@
 """The verbs, for Python. The shell's are thin wrappers around them."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -16,6 +17,8 @@ from bayes_epi.config.load import Overrides, override, parse_overrides, read_con
 from bayes_epi.config.settings import ModelSettings, TableSettings
 from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.engine.block import State
+from bayes_epi.engine.run import Run
+from bayes_epi.engine.workers import Workers, join_workers
 from bayes_epi.errors import InputError, listing
 from bayes_epi.job import RESUMABLE_KEYS, Job
 from bayes_epi.models import find_model
@@ -48,37 +51,38 @@ def fit(config: Config, overrides: Overrides = (), *, out: Location | None = Non
 
     `config` is a YAML file or a mapping, and `overrides` are as in `{"sampler.seed": 2, "data.path": frame}`.
     With `quiet`, nothing is printed, and warnings go through Python's `warnings`.
+    Under torchrun, every worker makes this call, and they share the one run.
     """
-    settings = _settings(config, overrides)
+    settings, workers = _settings(config, overrides), join_workers()
     if out is not None:
-        RunFolder(Path(out)).require_unused()
-    job = Job.prepare(settings)
+        workers.first_does(RunFolder(Path(out)).require_unused)
+    job = Job.prepare(settings, workers)
     name = settings.model if isinstance(config, Mapping) else Path(config).stem
-    folder = RunFolder.under_logs(name) if out is None else RunFolder(Path(out))
-    folder.path.mkdir(parents=True, exist_ok=True)
-    with folder.locked():
-        folder.require_unused()
-        folder.write_config(settings, job.analysis.digests)
-        console = _introduce(job, folder, quiet)
-        return _conclude(job.complete(folder, *job.start(folder), console), console)
+    folder = workers.first_does(lambda: RunFolder.under_logs(name) if out is None else RunFolder.made(Path(out)))
+    with _locked(folder, workers):
+        workers.first_does(folder.require_unused)
+        _write_config(job, folder)
+        run, checkpoint = job.start(folder)
+        console = _introduce(job, run, folder, quiet)
+        return _conclude(job.complete(folder, run, checkpoint, console), console, workers)
 
 
 def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) -> Result:
     """Go on after an interruption, or draw more with `{"sampler.draws": n}`."""
-    run_folder, changes = RunFolder(Path(folder)), parse_overrides(overrides)
+    run_folder, changes, workers = RunFolder(Path(folder)), parse_overrides(overrides), join_workers()
     run_folder.read_config()
-    with run_folder.locked():
-        job = _resumed_job(run_folder, changes)
+    with _locked(run_folder, workers):
+        job = _resumed_job(run_folder, changes, workers)
         run, checkpoint = job.start(run_folder)
         run.check_if_due()
-        if run.finished and run_folder.summary.exists():
-            console = new_console(quiet)
+        if run.finished and workers.first_does(run_folder.summary.exists):
+            console = new_console(quiet or not workers.is_first)
             console.print(f"{run_folder.path} is already finished. To draw more, set a larger sampler.draws.")
-            return _conclude(load(folder), console)
-        run_folder.reopen()
-        run_folder.write_config(job.settings, job.analysis.digests)
-        console = _introduce(job, run_folder, quiet)
-        return _conclude(job.complete(run_folder, run, checkpoint, console), console)
+            return _conclude(load(folder), console, workers)
+        workers.first_does(run_folder.reopen)
+        _write_config(job, run_folder)
+        console = _introduce(job, run, run_folder, quiet)
+        return _conclude(job.complete(run_folder, run, checkpoint, console), console, workers)
 
 
 def check(config: Config, overrides: Overrides = ()) -> Description:
@@ -194,7 +198,20 @@ def _is_path(key: str) -> bool:
     return key.endswith(".path")
 
 
-def _resumed_job(folder: RunFolder, changes: dict[str, Any]) -> Job:
+@contextmanager
+def _locked(folder: RunFolder, workers: Workers) -> Iterator[None]:
+    with ExitStack() as stack:
+        workers.first_does(lambda: stack.enter_context(folder.locked()))
+        yield
+
+
+def _write_config(job: Job, folder: RunFolder) -> None:
+    job.workers.first_does(lambda: folder.write_config(job.settings, job.analysis.digests))
+    if job.workers.any(not folder.config.exists()):
+        raise InputError(f"Not every worker can see {folder.path}. Choose an --out on a file system that they share.")
+
+
+def _resumed_job(folder: RunFolder, changes: dict[str, Any], workers: Workers) -> Job:
     allowed = [f"sampler.{key}" for key in RESUMABLE_KEYS]
     if fixed := [key for key in changes if key not in allowed and not _is_path(key)]:
         raise InputError(
@@ -202,7 +219,7 @@ def _resumed_job(folder: RunFolder, changes: dict[str, Any]) -> Job:
             "Start a new run with `fit`."
         )
     values, provenance = folder.read_config()
-    job = Job.prepare(_validated(values, changes, str(folder.config), folder.path))
+    job = Job.prepare(_validated(values, changes, str(folder.config), folder.path), workers)
     if changed := [key for key, digest in job.analysis.digests.items() if provenance["sha256"].get(key) != digest]:
         raise InputError(
             f"The data at {listing(changed)} have changed since the run in {folder.path} began. "
@@ -211,21 +228,22 @@ def _resumed_job(folder: RunFolder, changes: dict[str, Any]) -> Job:
     return job
 
 
-def _introduce(job: Job, folder: RunFolder, quiet: bool) -> Console:
-    console, accounts = new_console(quiet), job.analysis.tables["sites"]
+def _introduce(job: Job, run: Run, folder: RunFolder, quiet: bool) -> Console:
+    console, accounts = new_console(quiet or not job.workers.is_first), job.analysis.tables["sites"]
     if len(accounts) <= MOST_PRINTED_SITES:
         console.print(format_accounts(accounts))
     else:
         console.print(f"Each site's data are accounted for in {folder.path / 'sites.csv'}.")
     show_notes(console, job.analysis.notes)
-    console.print(f"Sampling on {job.device} into {folder.path}. Watch with: tensorboard --logdir {folder.path.parent}")
+    place = f"{job.device}, with the {run.sharing}," if run.sharing else job.device
+    console.print(f"Sampling on {place} into {folder.path}. Watch with: tensorboard --logdir {folder.path.parent}")
     return console
 
 
-def _conclude(result: Result, console: Console) -> Result:
-    if console.quiet:
+def _conclude(result: Result, console: Console, workers: Workers) -> Result:
+    if console.quiet and workers.is_first:
         for text in [result._facts["verdict"]] * (not result.converged) + result.warnings:
             warnings.warn(text, stacklevel=3)
-    else:
+    elif not console.quiet:
         console.print(f"\n{result!r}\n\nReport: {RunFolder(result.folder).report}")
     return result

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import pandas as pd
@@ -15,8 +16,10 @@ from bayes_epi.config.settings import ModelSettings
 from bayes_epi.engine.checkpoint import Checkpoint
 from bayes_epi.engine.device import choose_device
 from bayes_epi.engine.interrupts import SaveOnSignal
-from bayes_epi.engine.run import Run
+from bayes_epi.engine.run import Observer, Run
+from bayes_epi.engine.shared_run import start_run
 from bayes_epi.engine.target import Target
+from bayes_epi.engine.workers import ALONE, Workers
 from bayes_epi.errors import InputError
 from bayes_epi.models import find_model
 from bayes_epi.models.base import Analysis
@@ -29,7 +32,7 @@ from bayes_epi.outputs.terminal import showing_progress
 from bayes_epi.result import Result
 
 # These, and where the data lie, may change when a run is resumed. No other key leaves the chains as they were.
-RESUMABLE_KEYS = ("draws", "max_draws", "device", "checkpoint_every")
+RESUMABLE_KEYS = ("draws", "max_draws", "device", "checkpoint_every", "share")
 
 
 @dataclass(frozen=True)
@@ -37,16 +40,23 @@ class Job:
     settings: ModelSettings
     analysis: Analysis
     device: torch.device
+    workers: Workers = ALONE
 
     @classmethod
-    def prepare(cls, settings: ModelSettings) -> "Job":
+    def prepare(cls, settings: ModelSettings, workers: Workers = ALONE) -> "Job":
+        _require_alike(workers, "settings", _without_paths(settings.model_dump(mode="json")))
+        sharing = {"workers": workers} if _shares_sites(settings, workers) else {}
         device = choose_device(settings.sampler.device)
+        if sharing and device.type == "cuda":
+            torch.cuda.set_device(device)
         with torch.no_grad():
-            return cls(settings, find_model(settings.model).prepare(settings, device), device)
+            analysis = find_model(settings.model).prepare(settings, device, **sharing)
+        _require_alike(workers, "data", analysis.digests)
+        return cls(settings, analysis, device, workers)
 
     def start(self, folder: RunFolder) -> tuple[Run, Checkpoint]:
         """The run as its last checkpoint left it, or at its beginning."""
-        run = Run(self._target(), self.settings.sampler, self.device)
+        run = start_run(self._target(), self.settings.sampler, self.device, self.workers)
         checkpoint = Checkpoint(folder.checkpoint, self._fingerprint())
         checkpoint.restore(run)
         if run.draws.count > run.most_draws:
@@ -55,26 +65,34 @@ class Job:
         return run, checkpoint
 
     def complete(self, folder: RunFolder, run: Run, checkpoint: Checkpoint, console: Console) -> Result:
-        for name, table in self.analysis.tables.items():
-            folder.write_table(name, table)
-        board = TensorBoard(folder.tensorboard, run, folder.config.read_text(encoding="utf-8"), self._live_figure)
+        self.workers.first_does(lambda: folder.write_tables(self.analysis.tables))
         saver = SaveOnSignal(checkpoint)
-        with closing(board), showing_progress(console) as progress, saver.listening():
-            run.complete([board, progress, checkpoint, saver])
-            checkpoint.save(run)
-        return self._write_results(folder, run, checkpoint)
+        with ExitStack() as stack:
+            displays = self._displays(stack, folder, run, console) if self.workers.is_first else []
+            with saver.listening():
+                run.complete([*displays, checkpoint, saver])
+                checkpoint.save(run)
+        run.reunite()
+        model = self.analysis.model
+        tables = model.final_tables(run) if self.workers.is_first or not model.site_share.is_whole else {}
+        return Result(folder, self.workers.first_does(lambda: self._write_results(folder, run, checkpoint, tables)))
 
-    def _write_results(self, folder: RunFolder, run: Run, checkpoint: Checkpoint) -> Result:
+    def _displays(self, stack: ExitStack, folder: RunFolder, run: Run, console: Console) -> list[Observer]:
+        board = TensorBoard(folder.tensorboard, run, folder.config.read_text(encoding="utf-8"), self._live_figure)
+        return [stack.enter_context(closing(board)), stack.enter_context(showing_progress(console))]
+
+    def _write_results(
+        self, folder: RunFolder, run: Run, checkpoint: Checkpoint, tables: dict[str, pd.DataFrame]
+    ) -> pd.DataFrame:
+        """Returns the summary."""
         write_posterior(folder.posterior, run.draws, checkpoint.segments(), self.analysis.constants)
         notes = self.analysis.model.review(run) + self.analysis.notes
-        tables = self.analysis.model.final_tables(run)
-        for name, table in tables.items():
-            folder.write_table(name, table)
+        folder.write_tables(tables)
         folder.write_facts(run_facts(run, notes) | {"tables": [*self.analysis.tables, *tables]})
         result = Result(folder, summarise(run))
         result._rebuild()
         folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished
-        return result
+        return result.summary()
 
     def _target(self) -> Target:
         model = self.analysis.model
@@ -94,6 +112,26 @@ class Job:
         values = self.settings.model_dump(mode="json", exclude_defaults=True, exclude={"sampler": set(RESUMABLE_KEYS)})
         content = [_without_paths(values), self.analysis.digests]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _shares_sites(settings: ModelSettings, workers: Workers) -> bool:
+    """A model can share out its sites if its `prepare` takes `workers`."""
+    sampler = settings.sampler
+    can = "workers" in signature(find_model(settings.model).prepare).parameters and sampler.method != "nuts"
+    if sampler.share == "sites" and not can:
+        raise InputError(
+            f"sampler.share: the model {settings.model} with the method {sampler.method} cannot share out sites. "
+            "Use chains or auto."
+        )
+    shares = can and sampler.share != "chains" and workers.size > 1
+    if shares and ":" in sampler.device:
+        raise InputError("sampler.device: workers that share out sites need a GPU each. Use cuda, with no number.")
+    return shares
+
+
+def _require_alike(workers: Workers, what: str, value: object) -> None:
+    if any(theirs != value for theirs in workers.gather(value)):
+        raise InputError(f"The workers have different {what}. Give each the same command and the same files.")
 
 
 def _without_paths(values: dict[str, Any]) -> dict[str, Any]:

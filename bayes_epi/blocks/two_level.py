@@ -13,12 +13,15 @@ from torch import Generator, Tensor
 from bayes_epi.blocks.factor_priors import FactorPrior, FixedFactor, HalfNormalCovariance
 from bayes_epi.blocks.kernels import Kernel, kernel_for
 from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.site_share import WHOLE, SiteShare, own_stream
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import cholesky, diagonal, matmul, matvec, solve_lower
 from bayes_epi.ops.two_level import Evidence, Normal, national_conditional, pool_sites, site_conditional
 
 _POOLED = ("pooled_precision", "pooled_shift", "pooled_log_density")
+SITE_VALUES = ("site_noise", "site_mean", "site_root", "site_scaled_mean", "site_raw", "site_effects")
+"""Those in the state that have a site axis."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class TwoLevelNormal:
     """Whether v is standard normal. If it is flat, the national factor only sets its units."""
     rounds: int = field(default=1, kw_only=True)
     """Moves of the hyperparameters in a sweep, where they are cheap. More pay when the rest of the sweep is dear."""
+    share: SiteShare = field(default=WHOLE, kw_only=True)
+    """The evidence and the design are of this worker's sites."""
 
     @cached_property
     def kernels(self) -> list[Kernel]:
@@ -49,7 +54,7 @@ class TwoLevelNormal:
         state = {
             "national_prior": self.national_prior.start(batch, generator),
             "national_noise": 2 * random.normal((*batch, self.design.shape[-1] * effects), generator),
-            "site_noise": random.normal((*batch, sites, effects), generator),
+            "site_noise": random.normal((*batch, sites, effects), own_stream(generator)),
         }
         state |= self.at_site_prior(state, self.site_prior.start(batch, generator))
         for kernel in self.kernels:
@@ -114,7 +119,7 @@ class TwoLevelNormal:
 
     def site_sum(self, values: Tensor) -> Tensor:
         """Over the sites that inform the hyperparameters."""
-        return values.sum(-1)
+        return self.share.sum(values.sum(-1))
 
     def place_sites(self, state: State, noise: Tensor) -> State:
         raw = Normal(state["site_root"], state["site_scaled_mean"]).at(noise)
@@ -136,8 +141,12 @@ class TwoLevelNormal:
         centre = means[0] + matvec(own.mT, conditional.scaled_mean)
         return torch.cat([centre[None], means[1:] - matvec(gain, means[1:]), own.movedim(-2, 0)])
 
-    def _pool(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return pool_sites(self.evidence, self.design, self.site_prior.factor(position))
+    def _pool(self, position: Tensor) -> tuple[Tensor, ...]:
+        return self.share.sums(*pool_sites(*self._informing, self.share.common(self.site_prior.factor(position))))
+
+    @property
+    def _informing(self) -> tuple[Evidence, Tensor]:
+        return self.evidence, self.design
 
     def _site_conditional(self, state: State, site_mean: Tensor, site_factor: Tensor) -> Normal:
         return site_conditional(self.evidence, site_mean, site_factor)
@@ -156,7 +165,8 @@ class CollapsedGibbs(Block):
 
     def step(self, state: State, generator: Generator) -> Step:
         moved = self.move_hyperparameters(state, generator)
-        noise = {key: random.normal(state[key].shape, generator) for key in ("national_noise", "site_noise")}
+        streams = {"national_noise": generator, "site_noise": own_stream(generator)}
+        noise = {key: random.normal(state[key].shape, stream) for key, stream in streams.items()}
         return moved.then(Step(noise | self.hierarchy.place_all(state | moved.values | noise)))
 
     def move_hyperparameters(self, state: State, generator: Generator) -> Step:

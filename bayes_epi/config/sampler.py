@@ -23,11 +23,13 @@ class SamplerSettings(Section):
     thin: Whole = Field(1, ge=1)
     """Iterations for each kept draw."""
     seed: Whole = Field(0, ge=0, lt=2**32)
-    """The same seed, data, versions, device and thread count give the same draws."""
+    """The same seed, data, versions, device and numbers of threads and workers give the same draws."""
     device: str = "auto"
     """`auto`, `cpu`, `cuda` or `cuda:n`."""
     checkpoint_every: Whole = Field(250, ge=1)
     """Iterations between checkpoints."""
+    share: Literal["auto", "chains", "sites"] = "auto"
+    """What the workers that torchrun starts share out. `auto` is the sites where the model can, or else the chains."""
 
     @field_validator("device")
     @classmethod

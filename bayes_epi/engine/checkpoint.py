@@ -30,11 +30,15 @@ class Checkpoint(Observer):
             self.save(run)
 
     def save(self, run: Run) -> None:
+        snapshot = run.snapshot()
+        run.workers.first_does(lambda: self._write(run, snapshot))
+
+    def _write(self, run: Run, snapshot: dict[str, Any]) -> None:
         self.folder.mkdir(exist_ok=True)
         if segment := run.draws.take_unsaved():
             _save({"draws": segment}, self._segment_file(self._segments))
             self._segments += 1
-        _save({"run": run.snapshot(), "segments": self._segments, "fingerprint": self._fingerprint}, self._state_file)
+        _save({"run": snapshot, "segments": self._segments, "fingerprint": self._fingerprint}, self._state_file)
 
     def restore(self, run: Run) -> None:
         """A run that died before its first checkpoint is left at its start."""
@@ -48,6 +52,9 @@ class Checkpoint(Observer):
             )
         self._segments = saved["segments"]
         run.restore(saved["run"])
+        run.workers.first_does(lambda: self._restore_draws(run))
+
+    def _restore_draws(self, run: Run) -> None:
         for segment in self.segments():
             run.draws.restore(segment, run.generator.device)
 

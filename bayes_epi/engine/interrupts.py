@@ -29,9 +29,9 @@ class SaveOnSignal(Observer):
                 signal.signal(number, handler)
 
     def after_sweep(self, run: Run) -> None:
-        if self._received is not None:
+        if run.workers.any(self._received is not None):
             self._checkpoint.save(run)
-            raise Interrupted(self._received, self._checkpoint.folder.parent)
+            raise Interrupted(max(run.workers.gather(self._received or 0)), self._checkpoint.folder.parent)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         if self._received == number == signal.SIGINT:  # a second Ctrl-C does not wait

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.diagnostics.summary import convergence
@@ -13,6 +13,7 @@ from bayes_epi.engine.draws import Draws
 from bayes_epi.engine.stopping import has_converged, is_check_due
 from bayes_epi.engine.target import Target
 from bayes_epi.engine.warmup import WarmupPhase
+from bayes_epi.engine.workers import ALONE
 
 
 class Observer:
@@ -26,11 +27,15 @@ class Observer:
 
 
 class Run:
+    workers = ALONE
+    sharing: str | None = None
+    """What the workers share out, and how many they are."""
+
     @torch.no_grad()
     def __init__(self, target: Target, settings: SamplerSettings, device: torch.device) -> None:
         self.target, self.settings = target, settings
-        self.generator = torch.Generator(device).manual_seed(settings.seed)
-        self.chains = Chains.start(target.blocks, target.initial_state(settings.chains, self.generator))
+        self.generator = self._new_generator(device)
+        self.chains = self._new_chains()
         self.draws = Draws(target.quantities)
         self.iteration = 0
         self.last_acceptance: dict[str, Tensor] = {}
@@ -73,7 +78,7 @@ class Run:
     def check_if_due(self, observers: Sequence[Observer] = ()) -> None:
         count = self.draws.count
         if count != self._checked_at and (count >= self.most_draws or is_check_due(count)):
-            self.diagnostics, self._checked_at = convergence(self.draws.reported), count
+            self.diagnostics, self._checked_at = self._diagnose(), count
             for observer in observers:
                 observer.after_check(self)
 
@@ -87,6 +92,7 @@ class Run:
             "acceptance_sums": self._acceptance_sums,
             "generator": self.generator.get_state(),
             "device_type": self.generator.device.type,
+            "sharing": self.sharing,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
@@ -96,15 +102,33 @@ class Run:
         self.iteration = snapshot["iteration"]
         self.chains.state, self.chains.failures = on_device("state"), on_device("failures")
         self.warmup_failures, self._acceptance_sums = on_device("warmup_failures"), on_device("acceptance_sums")
+        if snapshot.get("sharing") != self.sharing:
+            self.chains.state |= self.target.after_new_shares(self.chains.state)
         if snapshot["device_type"] == self.generator.device.type:
             self.generator.set_state(snapshot["generator"])
         else:  # the two devices' generators share no state, so start a stream that this run has not used
             self.generator.manual_seed(self.settings.seed + self.iteration)
 
+    def reunite(self) -> None:
+        """At the end, workers that shared out the chains give them all to the first."""
+
+    def _new_generator(self, device: torch.device) -> Generator:
+        return Generator(device).manual_seed(self.settings.seed)
+
+    def _new_chains(self) -> Chains:
+        state = self.target.initial_state(self.settings.chains, self.generator)
+        return Chains.start(self.target.blocks, state, self.target.site_share)
+
+    def _sweep(self, phase: WarmupPhase | None) -> dict[str, Tensor]:
+        return self.chains.sweep(self.generator, phase)
+
+    def _diagnose(self) -> dict[str, Tensor]:
+        return convergence(self.draws.reported)
+
     def _advance(self) -> None:
         warmup = self.settings.warmup
         phase = WarmupPhase.at(self.iteration, warmup) if self.warming_up else None
-        self.last_acceptance = self.chains.sweep(self.generator, phase)
+        self.last_acceptance = self._sweep(phase)
         self.iteration += 1
         if self.iteration == warmup:
             self.warmup_failures, self.chains.failures = self.chains.failures, {}

@@ -9,6 +9,7 @@ from typing import Literal
 from torch import Generator, Tensor
 
 from bayes_epi.engine.block import Block, State
+from bayes_epi.engine.site_share import WHOLE, SiteAxis, SiteShare
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Target(ABC):
 
     quantities: Sequence[Quantity]
     blocks: Sequence[Block]
+    site_share: SiteShare = WHOLE
+    """Where workers share out the sites: a quantity's `site` labels name them all, and its record holds its own."""
 
     @abstractmethod
     def initial_state(self, chains: int, generator: Generator) -> State:
@@ -49,4 +52,12 @@ class Target(ABC):
 
     def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
         """The mean and SD of each quantity whose conditional is a known normal, for Rao-Blackwellised estimates."""
+        return {}
+
+    def site_axes(self) -> dict[str, SiteAxis]:
+        """The values in the state that belong to sites. Workers that share out the sites hold all the others alike."""
+        return {}
+
+    def after_new_shares(self, state: State) -> State:
+        """New values for any whose meaning depends on which sites lie side by side."""
         return {}

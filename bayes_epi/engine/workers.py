@@ -48,10 +48,15 @@ class Workers:
         """Elementwise over the workers. All get the same bits."""
         if self.size == 1:
             return values
-        total = values.clone(memory_format=torch.contiguous_format)
+        # Sums are small and frequent, so one exchange beats the several rounds of `all_reduce`.
+        copies = values.expand(self.size, *values.shape).contiguous()
+        parts = torch.empty_like(copies)
         with _noticing_loss():
-            dist.all_reduce(total)
-        return total
+            dist.all_to_all_single(parts, copies)
+        return parts.sum(0, dtype=values.dtype)
+
+    def any(self, flag: bool) -> bool:
+        return flag if self.size == 1 else bool(self.sum(torch.tensor([int(flag)], device="cpu")))
 
     def gather(self, value: T) -> list[T]:
         """Each worker's value in order of rank, for all of them. Values are pickled, so keep tensors on the CPU."""

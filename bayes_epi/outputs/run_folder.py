@@ -33,6 +33,11 @@ class RunFolder:
         self.checkpoint, self.tensorboard = path / "checkpoint", path / "tensorboard"
 
     @classmethod
+    def made(cls, path: Path) -> "RunFolder":
+        path.mkdir(parents=True, exist_ok=True)
+        return cls(path)
+
+    @classmethod
     def under_logs(cls, name: str) -> "RunFolder":
         stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
         Path("logs").mkdir(exist_ok=True)
@@ -92,6 +97,10 @@ class RunFolder:
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         write_atomically(self.path / f"{name}.csv", table.to_csv(index=False, lineterminator="\n"))
+
+    def write_tables(self, tables: dict[str, pd.DataFrame]) -> None:
+        for name, table in tables.items():
+            self.write_table(name, table)
 
     def read_table(self, name: str) -> pd.DataFrame:
         cells = pd.read_csv(self.path / f"{name}.csv", dtype=str, keep_default_na=False, na_values=[""])

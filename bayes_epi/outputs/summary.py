@@ -37,6 +37,7 @@ def run_facts(run: Run, notes: list[Note]) -> dict[str, Any]:
         "draws": run.draws.count,
         "iterations": run.iteration,
         "device": str(run.generator.device),
+        "sharing": run.sharing,
         "headline": [name for q in run.draws.quantities if q.role == "headline" for name in q.element_names],
         "acceptance": {name: rates.mean(0).tolist() for name, rates in run.acceptance.items()},
         "failures": {block: counts.sum(0).tolist() for block, counts in run.chains.failures.items()},

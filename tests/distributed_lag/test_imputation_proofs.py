@@ -171,8 +171,9 @@ def test_the_centred_move_of_the_scores_mean_and_spread(swept, generator):
     for _ in range(2):
         new = shaken(own, ["site_prior", "national"], generator)
         new |= moves.restated(new, new["site_prior"], new["national"], scores, moves.likelihood(own))
-        mean = torch.distributions.Normal(*moves.mean_conditional(scores, new["site_prior"])).log_prob(new["national"])
-        target = moves.spread_density(scores, new["site_prior"][..., None]).sum() + mean.sum()
+        moments = moves.score_moments(new)
+        mean = torch.distributions.Normal(*moves.mean_conditional(moments, new["site_prior"])).log_prob(new["national"])
+        target = moves.spread_density(moments, new["site_prior"][..., None]).sum() + mean.sum()
         jacobian = log_jacobian(lambda s: {"": moves.hierarchy.site_prior.factor(s["site_prior"])}, new, ["site_prior"])
         jacobian -= len(model.sites) * float(new["site_factor"].logdet())
         gaps.append((float(target), joint_log_density(model, state | under(SCOPE, new)) + jacobian))

@@ -14,12 +14,14 @@ import torch
 from torch import Generator, Tensor
 
 from bayes_epi.blocks.kernels import choose
-from bayes_epi.blocks.two_level import TwoLevelNormal
+from bayes_epi.blocks.two_level import SITE_VALUES, TwoLevelNormal
 from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.site_share import own_stream
 from bayes_epi.engine.warmup import WarmupPhase, tune_step
 from bayes_epi.ops import random
 
 ACCEPTANCE_GOAL = 0.4
+CORRECTED_SITE_VALUES = (*SITE_VALUES, "nuisance_noise", "remainder", "sites.step")
 
 
 class Exact(Protocol):
@@ -42,7 +44,7 @@ def move_national(hierarchy: TwoLevelNormal, exact: Exact, state: State, generat
 
 def move_sites(hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator) -> Step:
     """Each site's effects and nuisance together. Sites are accepted one by one, in one batch."""
-    size = state["sites.step"]
+    size, generator = state["sites.step"], own_stream(generator)
     proposed = hierarchy.place_sites(state, random.refresh(state["site_noise"], size, generator))
     proposed["nuisance_noise"] = random.refresh(state["nuisance_noise"], size, generator)
     proposed["remainder"] = exact.remainder(proposed["site_effects"], proposed["nuisance_noise"])

@@ -9,10 +9,11 @@ from bayes_epi.blocks.factor_priors import CovariancePrior
 from bayes_epi.blocks.two_level import CollapsedGibbs
 from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.block import State
+from bayes_epi.engine.site_share import WHOLE, SiteAxis, SiteShare, own_stream
 from bayes_epi.engine.target import Quantity
 from bayes_epi.models.base import Model
 from bayes_epi.models.distributed_lag.basis import contrast_names, lag_basis
-from bayes_epi.models.distributed_lag.blocks import CurvesBlock
+from bayes_epi.models.distributed_lag.blocks import CORRECTED_SITE_VALUES, CurvesBlock
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
 from bayes_epi.models.distributed_lag.likelihood import (
     ExactLikelihood,
@@ -30,8 +31,15 @@ from bayes_epi.ops.two_level import moments
 
 class LagModel(Model):
     def __init__(
-        self, settings: LagModelSettings, fits: SiteFits, sites: Sequence[str], covariates: SiteDesign
+        self,
+        settings: LagModelSettings,
+        fits: SiteFits,
+        sites: Sequence[str],
+        covariates: SiteDesign,
+        share: SiteShare = WHOLE,
     ) -> None:
+        """`fits` are of this worker's share of the sites."""
+        self.site_share = share
         self.settings, self.fits, self.sites, self.covariates = settings, fits, sites, covariates
         self.basis = fits.counts.new_tensor(lag_basis(settings.lags))
         self.dispersion = fits.dispersion(settings.family)
@@ -39,7 +47,7 @@ class LagModel(Model):
         own_fits = normal_evidence(own_root, fits.coefficients, fits.effects)
         self.likelihood = self._exact_likelihood()
         evidence = self.likelihood.evidence if self.likelihood else own_fits
-        self.hierarchy = build_hierarchy(settings.prior, evidence, own_fits, covariates.columns, self.basis)
+        self.hierarchy = build_hierarchy(settings.prior, evidence, own_fits, covariates.columns, self.basis, share)
         self.blocks = [
             CurvesBlock(self.hierarchy, self.likelihood) if self.likelihood else CollapsedGibbs(self.hierarchy)
         ]
@@ -54,7 +62,7 @@ class LagModel(Model):
         state = self.hierarchy.start(chains, generator)
         if self.likelihood:
             shape = (*state["site_noise"].shape[:-1], self.likelihood.nuisance_size)
-            state["nuisance_noise"] = random.normal(shape, generator)
+            state["nuisance_noise"] = random.normal(shape, own_stream(generator))
         return state
 
     def record(self, state: State) -> State:
@@ -77,6 +85,9 @@ class LagModel(Model):
         national = self.hierarchy.expand_national(state)
         sites = self._curves(self.hierarchy.expand_sites(state, national)).sum(-1)
         return {name: moments(value) for name, value in (self._national(national) | {"site_cumulative": sites}).items()}
+
+    def site_axes(self) -> dict[str, SiteAxis]:
+        return dict.fromkeys(CORRECTED_SITE_VALUES, SiteAxis())
 
     def joint(self) -> State:
         from bayes_epi.models.distributed_lag.joint import lag_joint  # Pyro is slow to import, and most runs need none

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from bayes_epi.blocks.factor_priors import FactorPrior, FixedFactor, InverseWishartCovariance, UniformCovariance
 from bayes_epi.blocks.two_level import TwoLevelNormal, total_covariance, typical_covariance
+from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.models.distributed_lag.settings import HalfNormal, InverseWishartPrior, TaperedPrior, UniformPrior
 from bayes_epi.models.distributed_lag.tapered import TaperedFactor
 from bayes_epi.ops.linalg import cholesky, identity, matmul, matvec
@@ -14,9 +15,10 @@ Prior = TaperedPrior | UniformPrior | InverseWishartPrior
 
 
 def build_hierarchy(
-    prior: Prior, evidence: Evidence, own_fits: Evidence, design: Tensor, basis: Tensor
+    prior: Prior, evidence: Evidence, own_fits: Evidence, design: Tensor, basis: Tensor, share: SiteShare = WHOLE
 ) -> TwoLevelNormal:
     """Defaults scale with `own_fits`, the maximum-likelihood fits, so every likelihood gets the same prior."""
+    own_fits = Evidence(share.join(own_fits.root), share.join(own_fits.value))
     site: FactorPrior
     national: FactorPrior
     if isinstance(prior, TaperedPrior):
@@ -26,7 +28,7 @@ def build_hierarchy(
     if design.shape[-2] == 1:  # one site has one level
         site = FixedFactor(torch.zeros_like(evidence.root[..., 0, :, :]))
     proper = isinstance(prior, TaperedPrior) or getattr(prior, "national_sd", None) is not None
-    return TwoLevelNormal(evidence, design, site, national, proper)
+    return TwoLevelNormal(evidence, share.cut(design), site, national, proper, share=share)
 
 
 def _tapered(prior: TaperedPrior, own_fits: Evidence, basis: Tensor) -> tuple[TaperedFactor, TaperedFactor]:

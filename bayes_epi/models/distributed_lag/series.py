@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ import torch
 from bayes_epi.data.calendar import SiteCalendar, lagged, site_calendars
 from bayes_epi.data.design import Design
 from bayes_epi.data.table import Table
+from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.models.distributed_lag.basis import lag_basis
 from bayes_epi.models.distributed_lag.first_stage import SiteSeries
 from bayes_epi.models.distributed_lag.settings import DailyData, LagModelSettings, Lags
@@ -22,7 +24,12 @@ class SiteDays:
     counts: np.ndarray
     population: np.ndarray
     exposure: np.ndarray
-    confounders: np.ndarray
+    design: Design
+
+    @cached_property
+    def confounders(self) -> np.ndarray:
+        """Built when first asked for, so only by the worker that holds the site."""
+        return self.design.build(self.calendar).values
 
     def complete_days(self, lags: Lags) -> tuple[np.ndarray, dict[str, int]]:
         """Which days can be used, and how many others lack what. A day counts under its first reason."""
@@ -46,19 +53,23 @@ def read_sites(table: Table, settings: LagModelSettings) -> list[SiteDays]:
     design = Design(settings.confounders, table, "confounders", data.date, intercept=True)
     filled = design.filled | ~np.isnan(counts) | ~np.isnan(exposure)
     return [
-        SiteDays(days, days.place(counts), days.place(population), days.place(exposure), design.build(days).values)
+        SiteDays(days, days.place(counts), days.place(population), days.place(exposure), design)
         for days in site_calendars(table, data.site, data.date, filled)
     ]
 
 
 def stack_sites(
-    sites: Sequence[SiteDays], usable: Sequence[np.ndarray], settings: LagModelSettings, device: torch.device
+    sites: Sequence[SiteDays],
+    usable: Sequence[np.ndarray],
+    settings: LagModelSettings,
+    device: torch.device,
+    share: SiteShare = WHOLE,
 ) -> SiteSeries:
     """Usable days close ranks, unless imputation needs each to keep its place in the calendar."""
     lags, basis = settings.lags, lag_basis(settings.lags)
     effects = basis.shape[1]
-    width = max(site.confounders.shape[1] for site in sites) + effects
-    length = max(width, *(len(days) if settings.impute else days.sum() for days in usable))
+    width = max(share.gather(max(site.confounders.shape[1] for site in sites))) + effects
+    length = max(width, *share.gather(max(len(days) if settings.impute else days.sum() for days in usable)))
     columns, (counts, population) = np.zeros((len(sites), width, length)), np.zeros((2, len(sites), length))
     for index, (site, days) in enumerate(zip(sites, usable, strict=True)):
         rows = np.flatnonzero(days) if settings.impute else slice(days.sum())

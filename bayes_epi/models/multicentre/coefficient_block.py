@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 
 from bayes_epi.blocks.lattice import FIRST_SPACING, lattice_move, tune_spacing
 from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.site_share import own_stream
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.models.multicentre.packs import Packs
 from bayes_epi.models.multicentre.settings import Gamma
@@ -38,7 +39,7 @@ class CoefficientBlock(Block):
     name = "coefficients"
 
     def __init__(self, packs: Packs, design: Tensor, prior: CoefficientPrior) -> None:
-        self.packs, self.design, self.prior = packs, design[0, 0], prior
+        self.packs, self.design, self.prior = packs, packs.share.cut(design)[0, 0], prior
         self._design_products = self.design[:, :, None] * self.design[:, None, :]
         self._prior_precision = torch.diag(prior.national_precision.repeat(design.shape[-1]))
 
@@ -54,7 +55,7 @@ class CoefficientBlock(Block):
         log_spread, moved = self._move_spreads(state, information, shift - matvec(information, site_mean), generator)
         spread = log_spread.exp()[..., None, :]
         own = site_conditional(products, with_outcome, site_mean, log_spread.exp())
-        raw, slopes = own.at(random.normal(site_mean.shape, generator)), slice(-self.packs.subgroups, None)
+        raw, slopes = own.at(random.normal(site_mean.shape, own_stream(generator))), slice(-self.packs.subgroups, None)
         # The trailing corner of a precision's Cholesky factor is that of the last elements' marginal.
         slope_mean, slope_sd = moments(Normal(own.root[..., slopes, slopes], own.scaled_mean[..., slopes]).expansion())
         values = {
@@ -80,15 +81,15 @@ class CoefficientBlock(Block):
     def national_conditional(self, information: Tensor, shift: Tensor) -> Normal:
         """The flattened α, given τ, κ and the exposures."""
         precision = torch.einsum("spq,...sij->...piqj", self._design_products, information).flatten(-2).flatten(-3, -2)
-        return Normal.from_precision(precision + self._prior_precision, matmul(self.design.T, shift).flatten(-2))
+        precision, shift = self.packs.share.sums(precision, matmul(self.design.T, shift).flatten(-2))
+        return Normal.from_precision(precision + self._prior_precision, shift)
 
     def spread_density(self, term: int, present: Tensor, information: Tensor, score: Tensor, points: Tensor) -> Tensor:
         """One log τ given α and the others, at `points`. Changing it changes each centre's covariance by rank one."""
         change = ((2 * points).exp() - (2 * present[..., None]).exp())[..., None]
         growth = 1 + change * information[..., None, :]
-        return (change * score.square()[..., None, :] / growth - growth.log()).sum(-1) / 2 + self.prior.log_density(
-            points, term
-        )
+        by_site = change * score.square()[..., None, :] / growth - growth.log()
+        return self.packs.share.sum(by_site.sum(-1)) / 2 + self.prior.log_density(points, term)
 
     def _move_spreads(
         self, state: State, information: Tensor, score: Tensor, generator: Generator

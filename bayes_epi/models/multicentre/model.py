@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.block import State
+from bayes_epi.engine.site_share import SiteAxis, own_stream
 from bayes_epi.engine.target import Quantity
 from bayes_epi.models.base import Model
 from bayes_epi.models.multicentre.coefficient_block import CoefficientBlock, CoefficientPrior
@@ -39,11 +40,12 @@ class MulticentreModel(Model):
         """`labels` names each `site`, `subgroup` and `term`. `centres` is what was taken off each confounder."""
         self.settings, self.packs, self.labels, self.covariates = settings, packs, labels, covariates
         self.prior, self.variance_unit, self._centres = prior, variance_unit, centres
+        self.site_share = packs.share
         self.log_sd = packs.outcome.new_tensor(settings.error_multiplier)[:, None, None, None] * packs.relative_sd
         self.coefficients = CoefficientBlock(packs, covariates.columns, prior)
         self.precisions = PrecisionBlock(packs, settings.prior.precision_parameters, variance_unit)
         self.exposures = ExposureBlock(packs, self.log_sd)
-        self.blocks = [self.coefficients, self.precisions] + [self.exposures] * bool(self.log_sd.any())
+        self.blocks = [self.coefficients, self.precisions] + [self.exposures] * bool(packs.share.any(self.log_sd.any()))
         self._pairs = torch.triu_indices(packs.subgroups, packs.subgroups, 1, device=centres.device)
         self.quantities = self._quantities()
 
@@ -52,11 +54,12 @@ class MulticentreModel(Model):
         factors = self.log_sd.new_tensor(list(islice(cycle(START_FACTORS), chains)))[:, None, None]
         noise = (factors.log() / self.log_sd).where(self.log_sd > 0, 0).expand(*batch, -1, -1)
         position = random.normal((*batch, 2), generator) + noise.new_tensor([1, math.log(self.variance_unit)])
+        scatter = random.normal((*batch, self.packs.sites), own_stream(generator))
         state = {
             "exposure_noise": noise,
             "exposure_products": self.packs.exposure_products(self.exposures.exposure(noise)),
             "precision_position": position,
-            "precision": (random.normal((*batch, self.packs.sites), generator) - position[..., 1:]).exp(),
+            "precision": (scatter - position[..., 1:]).exp(),
             "log_spread": self.prior.scale.log() + random.normal((*batch, self.packs.terms), generator) - 2,
         }
         return state | self.coefficients.step(state | self.coefficients.start(state), generator).values
@@ -83,6 +86,11 @@ class MulticentreModel(Model):
         known = {name: moments(v) for name, v in self._shared(national.unflatten(-1, (-1, self.packs.terms))).items()}
         known["site_effect"] = self._slopes(state["slope_mean"]), self._slopes(state["slope_sd"])
         return {name: (self._by_multiplier(mean), self._by_multiplier(sd)) for name, (mean, sd) in known.items()}
+
+    def site_axes(self) -> dict[str, SiteAxis]:
+        by_site = ("exposure_products", "precision", "site_raw", "site_coefficients", "slope_mean", "slope_sd")
+        by_pack = SiteAxis(2, self.packs.site.bincount().cpu().numpy())
+        return dict.fromkeys(by_site, SiteAxis()) | dict.fromkeys(("exposure_noise", "exposure.step"), by_pack)
 
     def joint(self) -> State:
         from bayes_epi.models.multicentre.joint import multicentre_joint  # Pyro is slow to import

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.models.multicentre.people import People
 from bayes_epi.ops.linalg import gram, matmul, matvec
 from bayes_epi.ops.packing import pack_slots
@@ -26,25 +27,27 @@ class Packs:
     subgroup: Tensor  # [pack]
     sites: int
     subgroups: int
+    share: SiteShare = WHOLE
+    """The packs hold this worker's centres, numbered from zero."""
 
     @classmethod
-    def of(cls, people: People, device: torch.device) -> "Packs":
+    def of(cls, people: People, device: torch.device, share: SiteShare = WHOLE) -> "Packs":
         (sites, site), (groups, group) = (np.unique(x, return_inverse=True) for x in (people.site, people.subgroup))
-        cell = site * len(groups) + group
-        counts = np.bincount(cell)
-        size = int(np.clip(counts[counts > 0].mean() // 4, 4, 128))
-        packs, slots = pack_slots(cell, size)
+        size = int(np.clip(len(site) / len(np.unique(site * len(groups) + group)) // 4, 4, 128))
+        own_sites = share.pick(range(len(sites)))
+        rows = np.isin(site, own_sites)
+        packs, slots = pack_slots(np.searchsorted(own_sites, site[rows]) * len(groups) + group[rows], size)
 
         def packed(values: np.ndarray) -> Tensor:
             padded = np.zeros((packs.sum() * size, *values.shape[1:]))
-            padded[slots] = values
+            padded[slots] = values[rows]
             return torch.tensor(padded, device=device).unflatten(0, (-1, size))[None, None]
 
-        cells = torch.tensor(np.repeat(np.arange(len(counts)), packs), device=device)
+        cells = torch.tensor(np.repeat(np.arange(len(packs)), packs), device=device)
         columns = (people.confounders, people.outcome, people.exposure, people.exposure_sd / people.exposure)
         confounders, outcome, exposure, relative_sd = map(packed, columns)
         places = (cells // len(groups), cells % len(groups))
-        return cls(confounders, outcome, exposure, relative_sd, *places, len(sites), len(groups))
+        return cls(confounders, outcome, exposure, relative_sd, *places, len(own_sites), len(groups), share)
 
     @property
     def terms(self) -> int:

@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 
 from bayes_epi.blocks.lattice import FIRST_SPACING, lattice_move, tune_spacing
 from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.site_share import own_stream
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.models.multicentre.packs import Packs
 from bayes_epi.models.multicentre.settings import Gamma
@@ -34,7 +35,8 @@ class PrecisionBlock(Block):
         )
         position = torch.stack([log_shape, log_variance], -1)
         shape, rate = self.conditional(position, squares)
-        values = {"precision_position": position, "precision": random.gamma(shape.nan_to_num(1.0), generator) / rate}
+        precision = random.gamma(shape.nan_to_num(1.0), own_stream(generator)) / rate
+        values = {"precision_position": position, "precision": precision}
         return Step(values, {self.name: torch.stack([shape_moved, variance_moved], -1)})
 
     def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
@@ -58,7 +60,8 @@ class PrecisionBlock(Block):
         )
         shape, log_rate, half = shape[..., None], log_rate[..., None], self.packs.sizes[..., None, :] / 2
         growth = (squares[..., None, :] / 2 * (-log_rate).exp()).log1p()
-        return prior + ((shape + half).lgamma() - shape.lgamma() - half * log_rate - (shape + half) * growth).sum(-1)
+        by_site = (shape + half).lgamma() - shape.lgamma() - half * log_rate - (shape + half) * growth
+        return prior + self.packs.share.sum(by_site.sum(-1))
 
 
 def shape_and_rate(position: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, left_out_notes
 from bayes_epi.data.table import load_table
+from bayes_epi.engine.site_share import SiteShare
+from bayes_epi.engine.workers import ALONE, Workers
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.base import Analysis
 from bayes_epi.models.multicentre.coefficient_block import CoefficientPrior
@@ -33,7 +35,7 @@ LARGE_LOG_SD = 1.5
 LEAST_RESIDUAL_SHARE = 1e-11
 
 
-def prepare(settings: MulticentreSettings, device: torch.device) -> Analysis:
+def prepare(settings: MulticentreSettings, device: torch.device, workers: Workers = ALONE) -> Analysis:
     table = load_table(settings.data)
     rows = PeopleTable(table, settings)
     accounts = rows.accounts()
@@ -50,8 +52,10 @@ def prepare(settings: MulticentreSettings, device: torch.device) -> Analysis:
         people.confounders.mean(0) * (np.arange(len(people.terms)) > 0) * (not settings.prior.coefficient_precision)
     )
     people = replace(people, confounders=people.confounders - centres)
-    roots, packs = site_roots(people, device), Packs.of(people, device)
-    single, own = with_site_factor(roots, packs.sizes[0, 0]), least_squares(roots, packs.sizes[0, 0])
+    share = SiteShare.deal(workers, accounts["people_used"][used].tolist())
+    roots, packs = site_roots(people, device, share), Packs.of(people, device, share)
+    sizes = share.join(packs.sizes)[0, 0]
+    single, own = with_site_factor(roots, sizes), least_squares(roots, sizes)
     _check_estimable(roots, design, labels, table.origin)
     variance = _residual_variance(single, people, settings, table.origin)
     prior = _coefficient_prior(people, packs, settings)

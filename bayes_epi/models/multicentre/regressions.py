@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bayes_epi.blocks.quadrature import Quadrature
 from bayes_epi.blocks.two_level import half_normal_prior, with_flat_mean
+from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.models.multicentre.people import People
 from bayes_epi.ops.linalg import identity, independent_columns, inverse_lower, matvec, squared_norm
 from bayes_epi.ops.two_level import Evidence, moments
@@ -30,13 +31,15 @@ class LeastSquares:
     variance: Tensor
 
 
-def site_roots(people: People, device: torch.device) -> Tensor:
+def site_roots(people: People, device: torch.device, share: SiteShare = WHOLE) -> Tensor:
     """For each centre, the R of [confounders, exposure by subgroup, outcome] = QR. It stands in for all its rows."""
     slopes = pd.get_dummies(people.subgroup).to_numpy() * people.exposure[:, None]
-    rows = torch.tensor(np.column_stack([people.confounders, slopes, people.outcome]), device=device)
-    members = [rows[index] for _, index in sorted(pd.Series(people.site).groupby(people.site).indices.items())]
-    padding = rows.new_zeros(rows.shape[1], rows.shape[1])
-    return torch.stack([torch.linalg.qr(torch.cat([part, padding]), mode="r").R for part in members])
+    rows = np.column_stack([people.confounders, slopes, people.outcome])
+    members = [index for _, index in sorted(pd.Series(people.site).groupby(people.site).indices.items())]
+    padded = (
+        torch.tensor(np.pad(rows[own], [(0, rows.shape[1]), (0, 0)]), device=device) for own in share.pick(members)
+    )
+    return share.join(torch.stack([torch.linalg.qr(part, mode="r").R for part in padded])[None, None])[0, 0]
 
 
 def least_squares(rows: Tensor, observations: Tensor, lengths: Tensor | None = None) -> LeastSquares:

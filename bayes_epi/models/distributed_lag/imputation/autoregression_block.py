@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 
 from bayes_epi.blocks.kernels import choose
 from bayes_epi.engine.block import Block, State, Step, under, within
+from bayes_epi.engine.site_share import own_stream
 from bayes_epi.engine.warmup import WarmupPhase, tune_step
 from bayes_epi.models.distributed_lag.blocks import CorrectedSweep
 from bayes_epi.models.distributed_lag.imputation.exposure import ExposureModel
@@ -93,12 +94,12 @@ class AutoregressionBlock(Block):
 
         acceptance, failed = walk.acceptance | {"walk": walk_rate}, log_ratio.isnan()
 
-        fresh = random.gamma(self.model.posterior_shape.expand_as(noise), generator)
+        fresh = random.gamma(self.model.posterior_shape.expand_as(noise), own_stream(generator))
         # The counts may hold a variance back, and a site that informs nothing has not yet met its exact likelihood.
-        if self.health or len(moves.hierarchy.informs) < noise.shape[-1]:
+        if self.health or not moves.hierarchy.all_inform:
             alone = _walk([moves.sites, moves.wander], own, torch.ones_like(walk_rate), generator).values
             log_ratio = exact.log_likelihood(alone["site_effects"], fresh) - moves.likelihood(alone) - excess
-            accepted, acceptance["site_walk"] = random.accept(log_ratio, generator)
+            accepted, acceptance["site_walk"] = random.accept(log_ratio, own_stream(generator))
             own |= choose(accepted, {key: alone[key] for key in ("site_effects", "site_raw", "site_noise")}, own)
             fresh, failed = fresh.where(accepted, noise), failed | log_ratio.isnan().any(-1)
         values = under(SCOPE, {key: value for key, value in own.items() if "." not in key and "stand_in" not in key})

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ from scipy import stats
 from torch import Tensor
 
 from bayes_epi.config.sampler import SamplerSettings
-from bayes_epi.engine.run import Run
+from bayes_epi.engine.shared_run import start_run
+from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.engine.target import Target
 from bayes_epi.models.distributed_lag.imputation.exposure import Autoregression, ExposureModel
 from bayes_epi.models.distributed_lag.imputation.layout import Layout, put_
@@ -22,16 +24,24 @@ USUAL_INTERVAL = 3
 
 
 def daily_only_table(model: Target, seed: int, device: torch.device) -> pd.DataFrame:
-    run = Run(model, SamplerSettings(seed=seed, max_draws=DAILY_MOST_DRAWS), device).complete()
-    return summarise(run).filter(regex=r"^(cumulative$|lag_effect\[)", axis=0).reset_index()
+    workers = model.site_share.workers
+    run = start_run(model, SamplerSettings(seed=seed, max_draws=DAILY_MOST_DRAWS), device, workers).complete()
+    return workers.first_does(lambda: summarise(run)).filter(regex=r"^(cumulative$|lag_effect\[)", axis=0).reset_index()
 
 
 def hidden_days_table(
-    model: ExposureModel, sites: Sequence[str], is_daily: np.ndarray, trend: Tensor, partials: Tensor, sd: Tensor
+    model: ExposureModel,
+    sites: Sequence[str],
+    is_daily: np.ndarray,
+    trend: Tensor,
+    partials: Tensor,
+    sd: Tensor,
+    share: SiteShare = WHOLE,
 ) -> pd.DataFrame:
     """Thin each daily site to the others' usual interval, and predict what was hidden, with no refitting."""
     layout = model.layout
-    intervals = [np.diff(np.flatnonzero(row)) for row in layout.is_known[~is_daily]]
+    own_intervals = [np.diff(np.flatnonzero(row)) for row in layout.is_known[~is_daily]]
+    intervals = list(chain.from_iterable(share.gather(own_intervals)))
     every = max(int(np.median(np.concatenate(intervals))), 2) if intervals else USUAL_INTERVAL
     hidden = layout.is_known & ~model.is_censored & is_daily[:, None] & (np.arange(layout.shape[1]) % every > 0)
     thinned = Layout(layout.is_known | layout.is_missing, layout.is_known & ~hidden, layout.order, trend.device)

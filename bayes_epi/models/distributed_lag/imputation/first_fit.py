@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bayes_epi.blocks.factor_priors import FixedFactor
 from bayes_epi.blocks.two_level import TwoLevelNormal
+from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.models.distributed_lag.imputation.exposure import ExposureModel
 from bayes_epi.models.distributed_lag.imputation.layout import take
 from bayes_epi.models.distributed_lag.imputation.patterns import Patterns
@@ -29,7 +30,7 @@ class FirstFit:
     """Each site's, about those expectations, averaged over all its modelled days."""
 
     @classmethod
-    def of(cls, model: ExposureModel, coefficients: Tensor, informs: Tensor) -> "FirstFit":
+    def of(cls, model: ExposureModel, coefficients: Tensor, informs: Tensor, share: SiteShare = WHOLE) -> "FirstFit":
         """Newton's steps for the scores, with the trend at its least-squares fit and a typical spread."""
         trend = model.trend(coefficients)
         known = model.known_deviations(trend, take(model.log_readings, model.censored))
@@ -37,10 +38,10 @@ class FirstFit:
         nearby = patterns.given(known)
         scores = known.new_zeros(*known.shape[:-1], model.layout.order)
         for _ in range(STEPS):
-            hierarchy = ScoreHierarchy.of(nearby.stand_in(scores), informs)
+            hierarchy = ScoreHierarchy.of(nearby.stand_in(scores), informs, share)
             step = (_posterior_mean(hierarchy) - scores).clamp(-LONGEST_STEP, LONGEST_STEP)
             scores = scores + step
-            if step.abs().max() < SETTLED:
+            if share.all(step.abs().max() < SETTLED):
                 break
         readings = model.at(scores).given(known)
         imputed, square = readings.expectation(readings.rate / model.posterior_shape, trend)

@@ -83,7 +83,8 @@ class Layout:
         coupling = self._slots(days[:, None], np.pad(days[:, 1:], [(0, 0), (0, 1)])[None])
         self.missing, self.diagonal_slots, self.coupling_slots = map(self._tensor, (days, diagonal, coupling))
         self.is_real, self.block_sites = self._tensor(days > 0), self._tensor(days[0] // self.shape[1])
-        self._block_bounds = self._tensor(np.cumsum([0] + [len(days) // self.order for days in padded]))
+        self.site_blocks = np.array([len(days) // self.order for days in padded])
+        self._block_bounds = self._tensor(np.append(0, self.site_blocks.cumsum()))
 
     def _slots(self, days: np.ndarray, others: np.ndarray) -> np.ndarray:
         first, offset, size = np.minimum(days, others), np.abs(days - others), self.order + 1

@@ -11,9 +11,11 @@ from torch import Generator, Tensor
 from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.block import State, under, within
 from bayes_epi.engine.run import Run
+from bayes_epi.engine.site_share import SiteAxis, own_stream
 from bayes_epi.engine.target import Quantity
 from bayes_epi.errors import InputError
 from bayes_epi.models.base import Model
+from bayes_epi.models.distributed_lag.blocks import CORRECTED_SITE_VALUES
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
 from bayes_epi.models.distributed_lag.imputation.autoregression_block import SCOPE, AutoregressionBlock
 from bayes_epi.models.distributed_lag.imputation.checks import daily_only_table, hidden_days_table
@@ -49,11 +51,14 @@ class ImputedLagModel(LagModel):
         first_dates: np.ndarray,
         daily: DailySites | None = None,
     ) -> None:
-        """`fits` are to the first fit's exposures, with a row for each day from each site's first date."""
+        """`fits` are to the first fit's exposures, with a row for each day from each site's first date.
+
+        Both fits are of this worker's share of the sites.
+        """
         assert settings.impute
         self.impute, self.first_fit, self._first_dates = settings.impute, first_fit, first_dates
         self._daily = daily
-        super().__init__(settings, fits, sites, covariates)
+        super().__init__(settings, fits, sites, covariates, first_fit.hierarchy.share)
         self.hierarchy = replace(self.hierarchy, rounds=ROUNDS)
         self.exposure, is_joint = first_fit.model, self.impute.method == "joint"
         self.health = Health(fits, first_fit.exposure, self.basis, settings)
@@ -64,7 +69,7 @@ class ImputedLagModel(LagModel):
 
     def initial_state(self, chains: int, generator: Generator) -> State:
         state, scores = self.hierarchy.start(chains, generator), self.first_fit.hierarchy.start(chains, generator)
-        batch, model = state["site_noise"].shape[:3], self.exposure
+        batch, model, generator = state["site_noise"].shape[:3], self.exposure, own_stream(generator)
         state |= under(SCOPE, scores) | {
             "nuisance_noise": random.normal((*batch, self.health.nuisance_size), generator),
             "variance_noise": random.gamma(model.posterior_shape.expand(batch), generator),
@@ -91,26 +96,45 @@ class ImputedLagModel(LagModel):
     def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
         return {}
 
+    def site_axes(self) -> dict[str, SiteAxis]:
+        scores = [SCOPE + name for name in (*CORRECTED_SITE_VALUES, "stand_in_centre", "stand_in_root")]
+        return super().site_axes() | dict.fromkeys(["nuisance", *scores], SiteAxis()) | self.series.site_axes()
+
+    def after_new_shares(self, state: State) -> State:
+        """What the missing days' noise stands for depends on the order in which they are eliminated."""
+        return {"missing_noise": self.series.noise_behind(state)} if self.series.days else {}
+
     def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
         state, daily, tables = run.chains.state, self._daily, {}
         if "moments" in state:  # NUTS keeps none
-            tables["imputed"] = self._imputed_table(state)
+            tables["imputed"] = self._from_all_workers(self._imputed_table(state))
         if daily and "moments" in state:
-            names = ("site_partial_autocorrelation", "site_log_exposure_sd")
-            partials, sd = (run.draws[name].mean((-2, -1))[:, None] for name in names)
-            trend = self.exposure.trend(state["mean_trend"][:, :1])
-            tables["hidden_days"] = hidden_days_table(self.exposure, self.sites, daily.mask, trend, partials, sd)
+            tables["hidden_days"] = self._from_all_workers(self._hidden_days_table(run, daily))
         if daily and (alone := daily.alone()):
             tables["daily_only"] = daily_only_table(alone, run.settings.seed, run.generator.device)
         return tables
 
+    def _from_all_workers(self, table: pd.DataFrame) -> pd.DataFrame:
+        whole = pd.concat(self.site_share.gather(table)).infer_objects()  # a part with no rows has no types
+        return whole.sort_values("site", kind="stable", ignore_index=True)
+
     def _imputed_table(self, state: State) -> pd.DataFrame:
         layout, moments = self.exposure.layout, state["moments"][0].sum(0) / state["moments_count"][0].sum()
         mean, square = moments.mT[:, layout.is_real.T].cpu().numpy()
-        site, day = np.divmod(layout.missing.T[layout.is_real.T].cpu().numpy(), layout.shape[1])
+        own, day = np.divmod(layout.missing.T[layout.is_real.T].cpu().numpy(), layout.shape[1])
+        site = np.array(self.site_share.pick(range(len(self.sites))))[own]
         dates = (self._first_dates[site] + day - self.health.margin).astype(str)
         sd = np.sqrt((square - mean**2).clip(0))
         return pd.DataFrame({"site": np.array(self.sites, object)[site], "date": dates, "mean": mean, "sd": sd})
+
+    def _hidden_days_table(self, run: Run, daily: DailySites) -> pd.DataFrame:
+        share, trend = self.site_share, self.exposure.trend(run.chains.state["mean_trend"][:, :1])
+        names = ("site_partial_autocorrelation", "site_log_exposure_sd")
+        means = share.workers.first_does(lambda: [run.draws[name].mean((-2, -1))[:, None].cpu() for name in names])
+        partials, sd = (share.cut(mean).to(trend) for mean in means)
+        return hidden_days_table(
+            self.exposure, share.pick(self.sites), share.mask(daily.mask), trend, partials, sd, share
+        )
 
     def joint(self) -> State:
         from bayes_epi.models.distributed_lag.imputation.joint import imputed_joint  # Pyro is slow to import

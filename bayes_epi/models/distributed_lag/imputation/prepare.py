@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 
 from bayes_epi.data.design import Design
 from bayes_epi.data.table import Table
+from bayes_epi.engine.site_share import SiteShare
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.distributed_lag.basis import lag_basis
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
@@ -22,6 +24,8 @@ from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.ops.linalg import matvec
 
 EXCERPT_DAYS = 90
+# A rough figure for what a missing day adds to a sweep, in measured days. It only balances the workers.
+MISSING_DAY_WORK = 4
 # Residuals are checked at sites with at least this share of days imputed, against this many standard errors.
 CHECKED_SHARE, RESIDUAL_LIMIT, RESIDUAL_LAGS = 0.1, 3.5, 7
 
@@ -35,41 +39,48 @@ class Imputation:
         design = Design(self._impute.predictors, table, "impute.predictors", settings.data.date, intercept=True)
         self._readings = [SiteReadings.of(s.exposure, design.build(s.calendar).values, self._impute) for s in sites]
         self.faults = [readings.fault(settings.data.exposure) for readings in self._readings]
+        self.sound = np.array(self.faults) == ""
         self._days = max(len(site.counts) for site in sites)
         self._fits: dict[tuple, FirstFit] = {}
 
     def accounts(self) -> pd.DataFrame:
         return pd.DataFrame([readings.accounts() for readings in self._readings])
 
-    def filled_sites(self) -> list[SiteDays]:
-        """The sites, with a first estimate of each missing day's expectation."""
-        sound, sites = np.array(self.faults) == "", list(self._sites)
-        if not sound.any():
+    def work(self) -> list[float]:
+        """Each site's part in a sweep's time. Every site is padded to the longest."""
+        return [self._days + MISSING_DAY_WORK * (site.modelled & ~site.known).sum() for site in self._readings]
+
+    def filled_sites(self, share: SiteShare) -> list[SiteDays]:
+        """This worker's sites, with a first estimate of each missing day's expectation."""
+        sites, readings = share.pick(self._sites), share.pick(self._readings)
+        self._fits.clear()
+        if not self.sound.any():
             return sites
-        series = self._first_fit(sound, self._days).exposure[0, 0, :, margin_for(self._settings) :].cpu().numpy()
-        for index, filled in zip(np.flatnonzero(sound), series, strict=True):
-            site, modelled = sites[index], self._readings[index].modelled
+        series = self._first_fit(share, self.sound, self._days).exposure[0, 0, :, margin_for(self._settings) :]
+        for index, filled in zip(np.flatnonzero(share.mask(self.sound)), series.cpu().numpy(), strict=True):
+            site, modelled = sites[index], readings[index].modelled
             sites[index] = replace(site, exposure=np.where(modelled, filled[: len(modelled)], site.exposure))
         return sites
 
-    def _first_fit(self, used: np.ndarray, days: int) -> FirstFit:
+    def _first_fit(self, share: SiteShare, used: np.ndarray, days: int) -> FirstFit:
         key = (tuple(np.flatnonzero(used)), days)
         if key not in self._fits:
-            readings = [self._readings[index] for index in key[0]]
-            informs = [at for at, site in enumerate(readings) if site.is_daily or self._impute.learn_from == "all"]
-            if not informs:
+            readings, share = list(compress(self._readings, used)), share.among(used)
+            informs = np.array([site.is_daily or self._impute.learn_from == "all" for site in readings])
+            if not informs.any():
                 raise InputError(
                     "impute.learn_from is daily, but no site that can be used has daily readings. Use all."
                 )
-            model, trend = build_exposure_model(readings, days, self._settings, self._device)
-            self._fits[key] = FirstFit.of(model, trend, torch.tensor(informs, device=self._device))
+            model, trend = build_exposure_model(share.pick(readings), days, self._settings, self._device, share)
+            own_informs = torch.tensor(np.flatnonzero(share.mask(informs)), device=self._device)
+            self._fits[key] = FirstFit.of(model, trend, own_informs, share)
         return self._fits[key]
 
-    def fit_behind(self, used: np.ndarray, days: int) -> FirstFit:
+    def fit_behind(self, share: SiteShare, used: np.ndarray, days: int) -> FirstFit:
         """The fit for the sites that are used, with the very exposures that their regressions were given."""
-        sound = np.array(self.faults) == ""
-        given = self._first_fit(sound, self._days).exposure[:, :, torch.tensor(used[sound], device=self._device)]
-        return replace(self._first_fit(used, days), exposure=pad(given, (0, days - self._days)))
+        stays = torch.tensor(share.mask(used)[share.mask(self.sound)], device=self._device)
+        given = self._first_fit(share, self.sound, self._days).exposure[:, :, stays]
+        return replace(self._first_fit(share, used, days), exposure=pad(given, (0, days - self._days)))
 
     def excerpt(self, used: np.ndarray) -> xr.Dataset:
         """For a figure: some readings of the site that has the most days imputed."""
@@ -103,18 +114,19 @@ class Imputation:
                 "shape of the lag curve. Add daily sites, or fit one lag at a time without `impute`."
             )
         if impute.method == "joint":
-            warnings += _residual_warnings(accounts, fits, first_fit.error_variance, self._settings)
+            warnings += _residual_warnings(accounts, fits, first_fit, self._settings)
         return [Note(text) for text in texts] + [Note(text, warning=True) for text in warnings]
 
 
 def _residual_warnings(
-    accounts: pd.DataFrame, fits: SiteFits, error_variance: Tensor, settings: LagModelSettings
+    accounts: pd.DataFrame, fits: SiteFits, first_fit: FirstFit, settings: LagModelSettings
 ) -> list[str]:
+    share, error_variance = first_fit.hierarchy.share, first_fit.error_variance
     mean = fits.baseline * matvec(fits.design, fits.coefficients).exp()
     residuals, days = ((fits.counts - mean) / mean.sqrt()).where(mean > 0, 0)[0, 0], (mean > 0).sum(-1)[0, 0]
     correlations = torch.stack([_autocorrelation(residuals, lag) for lag in range(1, RESIDUAL_LAGS + 1)], -1)
     # A real effect of the unmeasured part of the exposure adds about this much variance, and is no fault.
-    curve = mean.new_tensor(lag_basis(settings.lags)) @ fits.estimate[0, 0].median(0).values
+    curve = mean.new_tensor(lag_basis(settings.lags)) @ share.join(fits.estimate)[0, 0].median(0).values
     allowance = (mean.sum(-1) / days * error_variance)[0, 0] * curve.abs().sum().square()
     first, total = correlations[:, 0] - allowance / 2, (correlations.sum(-1) - allowance) / RESIDUAL_LAGS**0.5
     excess = (fits.pearson / fits.dispersion(settings.family) - 1)[0, 0] - allowance
@@ -124,7 +136,7 @@ def _residual_warnings(
         f"The counts' residuals are {fault} at {listing(map(repr, sites), most=250)}. Under impute.method joint, the "
         "missing days soak that up and can invent an effect. Use impute.method expected."
         for fault, score in faults.items()
-        if len(sites := accounts["site"][checked & (score > RESIDUAL_LIMIT).cpu().numpy()])
+        if len(sites := accounts["site"][checked & share.join(score[None, None] > RESIDUAL_LIMIT)[0, 0].cpu().numpy()])
     ]
 
 

@@ -9,6 +9,7 @@ from scipy.ndimage import label
 
 from bayes_epi.data.calendar import DAYS_A_YEAR
 from bayes_epi.data.splines import natural_spline
+from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.errors import counted
 from bayes_epi.models.distributed_lag.imputation.exposure import ExposureModel
 from bayes_epi.models.distributed_lag.imputation.layout import Layout
@@ -98,7 +99,7 @@ def margin_for(settings: LagModelSettings) -> int:
 
 
 def build_exposure_model(
-    sites: Sequence[SiteReadings], days: int, settings: LagModelSettings, device: torch.device
+    sites: Sequence[SiteReadings], days: int, settings: LagModelSettings, device: torch.device, share: SiteShare = WHOLE
 ) -> tuple[ExposureModel, torch.Tensor]:
     """The model on calendars `days` long, and the coefficients of its trend by least squares."""
     assert settings.impute
@@ -123,6 +124,8 @@ def build_exposure_model(
             trend + np.einsum("tk,k->t", basis, fit) for trend, basis, fit in zip(trends, bases, fitted, strict=True)
         ]
         bases, fitted = [basis[:, :0] for basis in bases], tuple(fit[:0] for fit in fitted)
+    columns = max(share.gather(max(basis.shape[1] for basis in bases)))
+    bases = [np.pad(basis, [(0, 0), (0, columns - basis.shape[1])]) for basis in bases]
     modelled, known, censored = (
         stacked([getattr(s, name) for s in sites]) for name in ("modelled", "known", "censored")
     )
@@ -135,7 +138,7 @@ def build_exposure_model(
         trend_basis=tensor(stacked(bases)),
         variance_guess=tensor(np.array(variances)),
     )
-    return model, tensor(stacked(fitted, 0, model.trend_basis.shape[-1]))
+    return model, tensor(stacked(fitted, 0, columns))
 
 
 def _least_squares(site: SiteReadings, basis: np.ndarray) -> tuple[float, np.ndarray, float]:

@@ -16,12 +16,13 @@ from bayes_epi.blocks.factor_priors import FactorPrior, FixedFactor
 from bayes_epi.blocks.lattice import lattice_move
 from bayes_epi.blocks.two_level import TwoLevelNormal
 from bayes_epi.engine.block import State, Step
+from bayes_epi.engine.site_share import SiteShare, own_stream
 from bayes_epi.models.distributed_lag.blocks import move_national, move_sites
 from bayes_epi.models.distributed_lag.imputation.patterns import Nearby
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import diagonal, log_det, squared_norm, where_batch
 from bayes_epi.ops.transforms import exponential_score
-from bayes_epi.ops.two_level import Evidence, Normal, pool_sites
+from bayes_epi.ops.two_level import Evidence, Normal
 
 # On Fisher's scale, which has no units: the prior SD of each mean score, and the half-normal scale of its spread.
 MEAN_SD, SPREAD_SCALE = 0.3, 0.15
@@ -51,23 +52,33 @@ class ScoreHierarchy(TwoLevelNormal):
     site_prior: SpreadPrior
     informs: Tensor
     """The sites that the distribution learns from."""
+    informing_sites: int
+    """How many they are, over all workers."""
+    all_inform: bool
 
     @classmethod
-    def of(cls, evidence: Evidence, informs: Tensor) -> "ScoreHierarchy":
+    def of(cls, evidence: Evidence, informs: Tensor, share: SiteShare) -> "ScoreHierarchy":
         design, order = torch.ones_like(evidence.value[:1, :1, :, :1]), evidence.value.shape[-1]
         mean = FixedFactor(MEAN_SD * torch.diag_embed(design.new_ones(1, 1, order)))
-        return cls(evidence, design, SpreadPrior(order), mean, True, informs, rounds=2)
+        informing, sites = map(sum, zip(*share.gather((len(informs), design.shape[2])), strict=True))
+        prior = SpreadPrior(order)
+        return cls(evidence, design, prior, mean, True, informs, informing, informing == sites, rounds=2, share=share)
 
     def site_sum(self, values: Tensor) -> Tensor:
-        return values[..., self.informs].sum(-1)
+        return super().site_sum(values[..., self.informs])
 
     @cached_property
     def _informing(self) -> tuple[Evidence, Tensor]:
         root, value, design = (x[:, :, self.informs] for x in (self.evidence.root, self.evidence.value, self.design))
         return Evidence(root, value), design
 
-    def _pool(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return pool_sites(*self._informing, self.site_prior.factor(position))
+
+@dataclass(frozen=True)
+class ScoreMoments:
+    """Over the informing sites: each score's mean, and its sum of squares about that."""
+
+    mean: Tensor
+    scatter: Tensor
 
 
 @dataclass(frozen=True)
@@ -93,7 +104,7 @@ class ScoreMoves:
         So propose from the stand-in or the prior at random, which crosses between them, and take a step in between.
         """
         raw, here, spread = state["site_raw"], self.likelihood(state), diagonal(state["site_factor"])[..., None, :]
-        stand_in = Normal(state["site_root"], state["site_scaled_mean"])
+        stand_in, generator = Normal(state["site_root"], state["site_scaled_mean"]), own_stream(generator)
 
         def log_excess(raw: Tensor) -> Tensor:
             """Of that mixture over the prior."""
@@ -117,22 +128,29 @@ class ScoreMoves:
 
     def centred(self, state: State, generator: Generator) -> Step:
         """The spreads with the means integrated out, then the means, given the scores."""
-        scores = state["site_effects"][..., self.hierarchy.informs, :]
-        spacing = torch.full_like(state["site_prior"], 0.6 / scores.shape[-2] ** 0.5)
+        scores = self.score_moments(state)
+        spacing = torch.full_like(state["site_prior"], 0.6 / self.hierarchy.informing_sites**0.5)
         position, _ = lattice_move(state["site_prior"], spacing, lambda x: self.spread_density(scores, x), generator)
         mean, sd = self.mean_conditional(scores, position)
         national = (mean + sd * random.normal(mean.shape, generator))[..., None, :]
         return Step(self.restated(state, position, national, state["site_effects"], self.likelihood(state)))
 
-    def spread_density(self, scores: Tensor, points: Tensor) -> Tensor:
-        sites, (spread, prior) = scores.shape[-2], self.hierarchy.site_prior.spread(points)
-        mean, variance = scores.mean(-2)[..., None], MEAN_SD**2 + spread.square() / sites
-        within = (sites - 1) * spread.log() + sites * scores.var(-2, correction=0)[..., None] / spread.square() / 2
+    def score_moments(self, state: State) -> ScoreMoments:
+        """Summed about the national mean, since the spread may be tiny beside it."""
+        hierarchy, sites = self.hierarchy, self.hierarchy.informing_sites
+        deviations = state["site_effects"][..., hierarchy.informs, :] - state["national"]
+        total, squares = hierarchy.share.sums(deviations.sum(-2), deviations.square().sum(-2))
+        return ScoreMoments(state["national"][..., 0, :] + total / sites, squares - total.square() / sites)
+
+    def spread_density(self, scores: ScoreMoments, points: Tensor) -> Tensor:
+        sites, (spread, prior) = self.hierarchy.informing_sites, self.hierarchy.site_prior.spread(points)
+        mean, variance = scores.mean[..., None], MEAN_SD**2 + spread.square() / sites
+        within = (sites - 1) * spread.log() + scores.scatter[..., None] / spread.square() / 2
         return prior - within - (variance.log() + mean.square() / variance) / 2
 
-    def mean_conditional(self, scores: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
-        information = scores.shape[-2] / self.hierarchy.site_prior.spread(position)[0].square()
-        return information * scores.mean(-2) / (information + MEAN_SD**-2), (information + MEAN_SD**-2).rsqrt()
+    def mean_conditional(self, scores: ScoreMoments, position: Tensor) -> tuple[Tensor, Tensor]:
+        information = self.hierarchy.informing_sites / self.hierarchy.site_prior.spread(position)[0].square()
+        return information * scores.mean / (information + MEAN_SD**-2), (information + MEAN_SD**-2).rsqrt()
 
     def restated(self, state: State, position: Tensor, national: Tensor, scores: Tensor, likelihood: Tensor) -> State:
         """The whole state that these values stand for."""

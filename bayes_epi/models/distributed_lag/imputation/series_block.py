@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.site_share import SiteAxis, own_stream
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.models.distributed_lag.imputation.autoregression_block import SCOPE
 from bayes_epi.models.distributed_lag.imputation.days import MissingDays, natural
@@ -31,6 +32,7 @@ class SeriesBlock(Block):
         return values | {"averaged": zero, "moments_count": zero, "moments": torch.zeros_like(values["moments"])}
 
     def step(self, state: State, generator: Generator) -> Step:
+        generator = own_stream(generator)
         noise = state["missing_noise"] if self.days else random.normal(state["missing_noise"].shape, generator)
         (process, trend, deviations, variance), acceptance = self.unpack(state, noise), {}
         if self.days and self.days.passes:
@@ -57,6 +59,20 @@ class SeriesBlock(Block):
             mean, weight = state[f"mean_{name}"], count.reshape(count.shape + (1,) * (state[name].ndim - 2))
             values[f"mean_{name}"] = mean + (state[name].mean(1, keepdim=True) - mean) / (weight + 1)
         return values | {"averaged": count, "moments_count": 0 * count, "moments": torch.zeros_like(state["moments"])}
+
+    def site_axes(self) -> dict[str, SiteAxis]:
+        blocks, censored = SiteAxis(-1, self.model.layout.site_blocks), SiteAxis(-1, self.model.is_censored.sum(1))
+        axes = dict.fromkeys(("trend", "mean_trend", "variance", "variance_noise", "readings_likelihood"), SiteAxis())
+        axes |= dict.fromkeys(("missing_noise", "imputed", "moments"), blocks)
+        return axes | dict.fromkeys(("censored", "mean_censored"), censored)
+
+    def noise_behind(self, state: State) -> Tensor:
+        """In the joint model, the noise that stands for the imputed days."""
+        model, layout, trend = self.model, self.model.layout, self.model.trend(state["trend"])
+        known = model.known_deviations(trend, state["censored"])
+        missing = (state["imputed"].log() - take(trend, layout.missing)).where(layout.is_real, 0)
+        readings = model.at(state[SCORES]).given(known)
+        return readings.missing_noise(state["variance"], put_(known.clone(), layout.missing, missing))
 
     def unpack(self, state: State, missing_noise: Tensor) -> tuple[Autoregression, Tensor, Tensor, Tensor]:
         """The process, the trend, every day's deviation and σ², from the noise that stands for them."""

@@ -1,0 +1,93 @@
+"""`fit` and `resume` on several workers, through the command."""
+
+import json
+import shutil
+import signal
+import time
+
+import pytest
+import torch
+
+import bayes_epi
+from tests.support.workers import start_workers, torchrun
+
+pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:No site has daily")
+SHORT = [
+    "confounders=temp",
+    "impute={method: joint, order: 2}",
+    "sampler={warmup: 10, draws: 30, chains: 3, checkpoint_every: 10, device: cpu}",
+]
+# A survivor that missed the loss would wait for hours.
+DEADLINE = 300
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    scenario = {"sites": 3, "sparse_sites": 3, "days": 120, "curve": [0.02, 0.01]}
+    return bayes_epi.simulate("distributed_lag", scenario, out=tmp_path_factory.mktemp("study"))
+
+
+@pytest.fixture(scope="module")
+def unbroken(config, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    return folder, finish(torchrun(2, "fit", config, *SHORT, "--out", folder))
+
+
+def finish(process, status=0):
+    printed, errors = process.communicate(timeout=DEADLINE)
+    assert process.returncode == status, errors
+    return errors if status else printed
+
+
+def start_until(path, count, *arguments):
+    processes = start_workers(count, "-m", "bayes_epi", *arguments)
+    while not path.exists():
+        assert all(process.poll() is None for process in processes), [process.communicate() for process in processes]
+        time.sleep(0.002)
+    return processes
+
+
+def saved_iteration(folder):
+    return torch.load(folder / "checkpoint/state.pt")["run"]["iteration"]
+
+
+def test_two_workers_write_the_run_folder_of_one(config, unbroken, tmp_path):
+    folder, printed = unbroken
+    alone, shared = bayes_epi.fit(config, SHORT, out=tmp_path, quiet=True), bayes_epi.load(folder)
+
+    def files(root):
+        return sorted(str(path.relative_to(root)).partition(".tfevents")[0] for path in root.rglob("*"))
+
+    assert files(folder) == files(tmp_path)
+    assert printed.count("with the sites on 2 workers") == printed.count("Report:") == 1
+    assert shared.posterior.coords.equals(alone.posterior.coords)
+    assert shared.tables["imputed"][["site", "date"]].equals(alone.tables["imputed"][["site", "date"]])
+
+
+def test_a_killed_worker_stops_the_others_and_resuming_changes_no_byte(config, unbroken, tmp_path):
+    first, second = start_until(tmp_path / "checkpoint/draws-000000.pt", 2, "fit", config, *SHORT, "--out", tmp_path)
+    second.kill()
+    finish(second, -signal.SIGKILL)
+    assert finish(first, 1).startswith("Error: Another worker has stopped")
+    assert 10 <= saved_iteration(tmp_path) < 40 and not (tmp_path / "summary.csv").exists()
+    finish(torchrun(2, "resume", tmp_path))
+    for name in ("summary.csv", "imputed.csv"):
+        assert (tmp_path / name).read_bytes() == (unbroken[0] / name).read_bytes()
+
+
+def test_a_run_passes_between_sites_one_process_and_chains(unbroken, tmp_path):
+    folder = shutil.copytree(unbroken[0], tmp_path / "copy")
+    before = bayes_epi.resume(folder, ["sampler.draws=40"], quiet=True).posterior
+    assert before.isel(draw=slice(30)).equals(bayes_epi.load(unbroken[0]).posterior)
+
+    longer = ("resume", folder, "sampler.draws=5000", "sampler.share=chains", "sampler.checkpoint_every=7")
+    processes = start_until(folder / "checkpoint/draws-000004.pt", 2, *longer)
+    processes[1].send_signal(signal.SIGTERM)
+    assert all(finish(process, 128 + signal.SIGTERM).startswith("Stopped and saved") for process in processes)
+
+    draws = saved_iteration(folder) - 10 + 5
+    finish(torchrun(2, "resume", folder, f"sampler.draws={draws}"))
+    after, facts = bayes_epi.load(folder).posterior, json.loads((folder / "run.json").read_text())
+    assert after.isel(draw=slice(40)).equals(before) and after.sizes["draw"] == draws
+    assert facts["sharing"] == "chains on 2 workers" and facts["failures"]["curves"] == [0, 0, 0]
+    assert len(facts["acceptance"]["sites"]) == 3 and max(facts["acceptance"]["sites"]) <= 1
