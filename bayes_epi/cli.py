@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 
 Config = Annotated[Path, typer.Argument(help="A YAML config.", show_default=False)]
-Folder = Annotated[Path, typer.Argument(help="A run folder.", show_default=False)]
+Folder = Annotated[Path, typer.Argument(help="The folder of a run or a study.", show_default=False)]
 Overrides = Annotated[list[str] | None, typer.Argument(help="Settings as key.path=value.", show_default=False)]
 
 
@@ -81,8 +81,19 @@ def fit(
 
 
 @app.command()
+def study(
+    config: Config,
+    overrides: Overrides = None,
+    out: Annotated[Path | None, typer.Option(help="The study's folder. By default a new one under logs/.")] = None,
+) -> None:
+    """Run a simulation study, or fit one data set over a grid of settings."""
+    with _stopping_politely():
+        bayes_epi.study(config, overrides or (), out=out)
+
+
+@app.command()
 def resume(folder: Folder, overrides: Overrides = None) -> None:
-    """Go on after an interruption, or draw more."""
+    """Go on after an interruption, draw more, or give a study more replicates."""
     with _stopping_politely():
         bayes_epi.resume(folder, overrides or ())
 

@@ -1,7 +1,7 @@
 """What each model's folder provides."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ from bayes_epi.engine.block import State
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Target
 from bayes_epi.errors import Note
+from bayes_epi.models.batching import Batching
 from bayes_epi.outputs.findings import Findings, Plot
 
 
@@ -72,6 +73,13 @@ def numbered(prefix: str, count: int) -> list[str]:
 
 
 @dataclass(frozen=True)
+class Simulator:
+    scenario: type[Section]
+    simulate: Callable[[Any, np.random.Generator], Example]
+    """If it also takes a generator named `design`, a study gives it the same one for every replicate."""
+
+
+@dataclass(frozen=True)
 class ModelKind:
     settings: type[ModelSettings]
     prepare: Callable[[Any, torch.device], Analysis]
@@ -83,3 +91,7 @@ class ModelKind:
     simulate: Callable[[Any, np.random.Generator], Example]
     derive: Callable[[Findings], dict[str, pd.DataFrame]] = lambda findings: {}
     """Tables that are made from the draws, and written as `<name>.csv`."""
+    batching: Batching | None = None
+    """How a study fits many data sets at once."""
+    simulators: Mapping[str, Simulator] = field(default_factory=dict)
+    """Further simulators, which a study names as `<model>.<name>`. `prior` draws the truth from the model's prior."""

@@ -36,15 +36,15 @@ class KnotModel:
     @cached_property
     def is_height(self) -> Tensor:
         columns = torch.arange(self.at_monitors.shape[-1], device=self.at_monitors.device)
-        return (columns >= len(columns) - len(self.field.knots)).to(self.at_monitors)
+        return (columns >= len(columns) - self.field.knots.shape[-2]).to(self.at_monitors)
 
     def given(self, parameters: State) -> tuple[Tensor, Tensor, Tensor]:
         """The log density of g and the readings is `constant + shift·g - gᵀ precision g / 2`."""
         sd, noise_sd, values = parameters["sd"], parameters["noise_sd"], self.field.monitors.values[..., 0, :]
         precision = gram(self.at_monitors) / noise_sd[..., None, None].square()
         precision = precision + torch.diag_embed(self.is_height / sd[..., None].square())
-        constant = -len(self.field.knots) * sd.log() - values.shape[-1] * noise_sd.log()
-        shift = matvec(self.at_monitors.T, values) / noise_sd[..., None].square()
+        constant = -self.field.knots.shape[-2] * sd.log() - values.shape[-1] * noise_sd.log()
+        shift = matvec(self.at_monitors.mT, values) / noise_sd[..., None].square()
         return precision, shift, constant - squared_norm(values) / noise_sd.square() / 2
 
     def predictive(self, draws: State) -> tuple[Tensor, Tensor]:

@@ -26,8 +26,8 @@ ExposurePrior = Latent | KnotModel
 
 def sampler_for(regression: Regression, prior: ExposurePrior) -> CohortBlock:
     if isinstance(prior, KnotModel):
-        offset = torch.full_like(prior.at_people[None, None, :, 0], prior.offset)
-        return LowRankBlock(regression, Factored(offset, prior.at_people[None, None]), prior)
+        columns = prior.at_people.reshape(-1, 1, *prior.at_people.shape[-2:])
+        return LowRankBlock(regression, Factored(torch.full_like(columns[..., 0], prior.offset), columns), prior)
     if regression.is_linear:
         return LinearBlock(regression, prior)
     if isinstance(prior, Factored) and prior.size <= MOST_LOW_RANK:
@@ -37,7 +37,11 @@ def sampler_for(regression: Regression, prior: ExposurePrior) -> CohortBlock:
 
 class CohortModel(Model):
     def __init__(
-        self, regression: Regression, priors: Mapping[str, ExposurePrior], terms: Sequence[str], increment: float
+        self,
+        regression: Regression,
+        priors: Mapping[str, ExposurePrior],
+        terms: Sequence[str],
+        increment: float | Tensor,
     ) -> None:
         self.regression, self.priors, self.increment = regression, priors, increment
         scopes = [f"{kind}_" for kind in priors] if len(priors) > 1 else [""]

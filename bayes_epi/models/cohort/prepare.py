@@ -1,6 +1,8 @@
 """From settings to an analysis: read the people, predict their exposures, and check the regression."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from bayes_epi.data.design import Design
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.base import Analysis
-from bayes_epi.models.cohort.model import CohortModel
+from bayes_epi.models.cohort.model import CohortModel, ExposurePrior
 from bayes_epi.models.cohort.priors import Priors
 from bayes_epi.models.cohort.regression import Regression
 from bayes_epi.models.cohort.settings import CohortSettings
@@ -34,10 +36,39 @@ LOST_PEOPLE = {
 }
 
 
+@dataclass(frozen=True)
+class Cohort:
+    """The people, read and checked, with all that a sampler needs."""
+
+    regression: Regression
+    priors: dict[str, ExposurePrior]
+    terms: list[str]
+    increment: float
+    source: ExposureSource
+    accounts: pd.DataFrame
+    notes: list[Note]
+
+
 def prepare(settings: CohortSettings, device: torch.device) -> Analysis:
     table = load_table(settings.data)
+    cohort = read_cohort(table, settings, device, read_source)
+    regression, terms, increment, source = cohort.regression, cohort.terms, cohort.increment, cohort.source
+    model = CohortModel(regression, cohort.priors, terms, increment)
+    tables = {"sites": cohort.accounts, "plug_in": _plug_in_table(regression, terms, increment)} | source.tables
+    constants = xr.Dataset(
+        coords={"kind": list(cohort.priors)}, attrs={"increment": increment, "log": int(_is_logged(source))}
+    ).assign(people=regression.outcome.shape[-1])
+    return Analysis(model, {"data.path": table.digest} | source.digests, cohort.notes, tables, constants)
+
+
+def read_cohort(
+    table: Table,
+    settings: CohortSettings,
+    device: torch.device,
+    source_of: Callable[[Table, CohortSettings, torch.device], ExposureSource],
+) -> Cohort:
     outcome, design = _outcome(table, settings), Design(settings.confounders, table, "confounders", intercept=True)
-    points, source = _points(table, settings), read_source(table, settings, device)
+    points, source = _points(table, settings), source_of(table, settings, device)
     placed = source.complete & (True if points is None else np.isfinite(points).all(1))
     lacking = [np.isnan(outcome), ~placed, np.isnan(design.build(np.arange(len(table))).values).any(1)]
     fate = np.select(lacking, list(LOST_PEOPLE), "people_used")
@@ -50,13 +81,9 @@ def prepare(settings: CohortSettings, device: torch.device) -> Analysis:
     regression = _regression(basis.new_tensor(outcome[priors.rows]), basis, unscaling, priors, settings)
     _check_regression(regression, terms, settings, table.origin)
     increment = _increment(settings, regression.predicted, source)
-    model = CohortModel(regression, {kind: priors.build(kind) for kind in priors.kinds}, terms, increment)
+    built: dict[str, ExposurePrior] = {kind: priors.build(kind) for kind in priors.kinds}
     notes += source.notes + dropped + priors.notes + [_exposure_note(priors), *_prior_notes(regression, settings)]
-    tables = {"sites": accounts, "plug_in": _plug_in_table(regression, terms, increment)} | source.tables
-    constants = xr.Dataset(
-        coords={"kind": list(priors.kinds)}, attrs={"increment": increment, "log": int(_is_logged(source))}
-    ).assign(people=len(priors.rows))
-    return Analysis(model, {"data.path": table.digest} | source.digests, notes, tables, constants)
+    return Cohort(regression, built, terms, increment, source, accounts, notes)
 
 
 def _outcome(table: Table, settings: CohortSettings) -> np.ndarray:

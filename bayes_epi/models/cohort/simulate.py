@@ -32,15 +32,17 @@ class Scenario(SurfaceScenario):
         return self
 
 
-def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
+def simulate(scenario: Scenario, rng: np.random.Generator, design: np.random.Generator | None = None) -> Example:
+    """`design` draws the people's places, confounders and windows. Each data set has new monitors."""
+    design = design or rng
     surface, count = SimulatedSurface(scenario, rng), scenario.people
-    places, confounder = rng.uniform(0, SIDE, (count, 2)).round(5), rng.uniform(size=count).round(4)
+    places, confounder = design.uniform(0, SIDE, (count, 2)).round(5), design.uniform(size=count).round(4)
     first, last = np.zeros(count, int), np.full(count, scenario.days - 1)
     people = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "z": confounder})
     data: dict[str, Any] = {"path": "people.csv", "outcome": "outcome", "x": "x", "y": "y"}
     if scenario.window:
-        length = rng.integers(-(-4 * scenario.window // 5), scenario.window + 1, count)
-        first = rng.integers(0, scenario.days - length + 1)
+        length = design.integers(-(-4 * scenario.window // 5), scenario.window + 1, count)
+        first = design.integers(0, scenario.days - length + 1)
         last = first + length - 1
         people["start"], people["end"] = (FIRST_DATE + first).astype(str), (FIRST_DATE + last).astype(str)
         data |= {"start": "start", "end": "end"}

@@ -1,9 +1,13 @@
 """Multi-site distributed lag curves (Peng, Dominici and Welty 2007)."""
 
 from bayes_epi.models.base import ModelKind
+from bayes_epi.models.distributed_lag.calibration import FROM_PRIOR
 from bayes_epi.models.distributed_lag.prepare import prepare
 from bayes_epi.models.distributed_lag.present import answer, plots
+from bayes_epi.models.distributed_lag.replicates import BATCHING
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.models.distributed_lag.simulate import Scenario, simulate
 
-KIND = ModelKind(LagModelSettings, prepare, answer, plots, Scenario, simulate)
+KIND = ModelKind(
+    LagModelSettings, prepare, answer, plots, Scenario, simulate, batching=BATCHING, simulators={"prior": FROM_PRIOR}
+)

@@ -59,10 +59,13 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
             rng, shape, scenario.residual_autocorrelation
         )
     counts = rng.poisson(size * np.exp(confounding + effect / INCREMENT))
-    exposure[scenario.sites - scenario.sparse_sites :, (np.arange(shape[1]) - lags) % scenario.every > 0] = np.nan
+    is_sparse = np.arange(scenario.sites)[:, None] >= scenario.sites - scenario.sparse_sites
+    measured = np.where(is_sparse & ((np.arange(shape[1]) - lags) % scenario.every > 0), np.nan, exposure)
 
     names = numbered("s", scenario.sites)
-    columns = {"deaths": counts, "pm": exposure, "temp": temperature.round(1)}
+    columns = {"deaths": counts, "pm": measured, "temp": temperature.round(1)}
+    if scenario.sparse_sites:
+        columns |= {"true_pm": exposure, "schedule": np.broadcast_to(np.where(is_sparse, "sparse", "daily"), shape)}
     table = pd.DataFrame(
         {"site": np.repeat(names, scenario.days), "date": np.tile(dates[lags:].strftime("%Y-%m-%d"), scenario.sites)}
         | {name: values[:, lags:].ravel() for name, values in columns.items()}

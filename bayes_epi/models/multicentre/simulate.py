@@ -29,11 +29,13 @@ class Scenario(Section):
     """A typical kriging SD, as a share of the exposure."""
 
 
-def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
+def simulate(scenario: Scenario, rng: np.random.Generator, design: np.random.Generator | None = None) -> Example:
+    """`design` draws each person's centre and subgroup."""
+    design = design or rng
     sites, groups = np.array(numbered("c", scenario.sites)), np.array(list(ascii_uppercase[: len(scenario.effect)]))
-    sizes, shares = rng.gamma(4, size=len(sites)), 1 / np.arange(1, len(groups) + 1) ** 1.5
-    site = np.sort(rng.choice(len(sites), scenario.people, p=sizes / sizes.sum()))
-    group = rng.choice(len(groups), scenario.people, p=shares / shares.sum())
+    sizes, shares = design.gamma(4, size=len(sites)), 1 / np.arange(1, len(groups) + 1) ** 1.5
+    site = np.sort(design.choice(len(sites), scenario.people, p=sizes / sizes.sum()))
+    group = design.choice(len(groups), scenario.people, p=shares / shares.sum())
     kriged = rng.lognormal(rng.normal(np.log(27), 0.15, len(sites))[site], 0.35).round(2)
     sd = (kriged * scenario.relative_error * rng.uniform(0.7, 1.3, scenario.people)).round(2)
     exposure = kriged * rng.lognormal(0, sd / kriged)

@@ -26,10 +26,12 @@ class Scenario(Section):
     """Where given, four fifths of the between-site variance is spatial, with this range on a 1,000 km square."""
 
 
-def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
+def simulate(scenario: Scenario, rng: np.random.Generator, design: np.random.Generator | None = None) -> Example:
+    """`design` draws the sites' places and sizes."""
+    design = design or rng
     sites, count = numbered("s", scenario.sites), len(scenario.pooled)
     outcomes = numbered("estimate", count) if count > 1 else ["estimate"]
-    places, size = rng.uniform(0, EXTENT_KM, (len(sites), 2)).round(1), rng.lognormal(0, 0.8, len(sites))
+    places, size = design.uniform(0, EXTENT_KM, (len(sites), 2)).round(1), design.lognormal(0, 0.8, len(sites))
     correlation = CORRELATION + (1 - CORRELATION) * np.eye(count)
     departures, errors = rng.normal(size=(2, len(sites), count)) @ np.linalg.cholesky(correlation).T
     if scenario.spatial_range:

@@ -26,10 +26,11 @@ class Field:
 
     @classmethod
     def of(cls, monitors: Monitors) -> "Field":
-        """Twice the readings' root mean square about their mean, which neither SD can much exceed."""
+        """The default scale is twice the readings' root mean square about their mean, which no SD can much exceed."""
         readings, fixed = monitors.readings.flatten(-2), monitors.form.mean
         centre = readings.nanmean(-1, keepdim=True) if fixed is None else fixed
-        field = cls(monitors, 2 * (readings - centre).square().nanmean(-1).sqrt())
+        scale, given = 2 * (readings - centre).square().nanmean(-1).sqrt(), monitors.form.prior_scale
+        field = cls(monitors, torch.full_like(scale, given) if given else scale)
         if isinstance(monitors.form, ProcessConvolution) and not field._bump_norm > 1e-3:
             raise InputError("surface: the grid's bumps do not reach the monitors. Check `extent`, or raise `width`.")
         return field
@@ -52,7 +53,8 @@ class Field:
         }
         for name, score in zip(self.estimated, position.unbind(-1), strict=True):
             if name == "range":
-                values[name] = (self.log_ranges[0] + self.log_ranges.diff() * ndtr(score)).exp()
+                low, high = self.log_ranges
+                values[name] = (low + (high - low) * ndtr(score)).exp()
                 log_density = log_density - score.square() / 2
             else:
                 value, log_jacobian = exponential_score(score)
@@ -114,4 +116,8 @@ class Field:
         return self._raw_bumps(self.monitors.places).square().sum(-1).mean().sqrt()
 
     def _raw_bumps(self, places: Tensor) -> Tensor:
-        return ((self.distances(places, self.knots) / (self._convolution.width or self.spacing)).square() / -2).exp()
+        return ((self.distances(places, self.knots) / self._width).square() / -2).exp()
+
+    @cached_property
+    def _width(self) -> Tensor:
+        return self.knots.new_tensor(self._convolution.width or self.spacing)

@@ -35,7 +35,7 @@ class Kriging:
             observed
         )
         return cholesky(
-            whole[..., None, :, :] * (observed[:, None] * observed[..., None]) + torch.diag_embed(1 - observed)
+            whole[..., None, :, :] * (observed[..., None, :] * observed[..., None]) + torch.diag_embed(1 - observed)
         )
 
     @cached_property
@@ -59,9 +59,9 @@ class Kriging:
     def at_centre(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and SD, given α, of the surface at the monitors' centre, averaged over the days."""
         monitors, (design, values) = self.field.monitors, self.whitened
-        centre = monitors.places.mean(0, keepdim=True)
+        centre = monitors.places.mean(-2, keepdim=True)
         weights = whiten(self.root, self.covariance(centre, monitors.places) * monitors.observed)
-        terms = monitors.mean_terms(monitors.covariates.mean(0), monitors.trend.mean(0))
+        terms = monitors.mean_terms(monitors.covariates.mean(-2), monitors.trend.mean(0))
         kriged = (weights * (values - matvec(design, coefficients[..., None, :]))).sum(-1).mean(-1)
         variance = self.covariance(centre, centre)[..., 0, 0] - weights.square().sum(-1).mean(-1)
         mean = (monitors.form.mean or 0) + (terms * coefficients).sum(-1) + kriged

@@ -49,6 +49,8 @@ def field_notes(field: Field) -> list[Note]:
             f"The grid has {len(field.knots)} knots, {field.spacing:.3g}{unit} apart, with bumps of SD {width:.3g}."
         )
     priors = {name: f"{name} half-normal with scale {float(field.scale):.3g}" for name in field.estimated}
+    if form.prior_scale:
+        priors = {name: text for name, text in priors.items() if name == "range"}
     if "range" in priors:
         priors["range"] = "range log-uniform from {:.3g} to {:.3g}".format(*field.log_ranges.exp().tolist()) + unit
     return [Note(text) for text in texts + [f"Priors scaled to the data: {'; '.join(priors.values())}."] * bool(priors)]

@@ -47,6 +47,8 @@ class _Surface(Section):
     """The surface's SD about its mean. Left out, estimated."""
     noise_sd: Number | None = Field(None, ge=0)
     """The SD of a reading about the surface. Left out, estimated."""
+    prior_scale: Positive | None = None
+    """Of the half-normal priors on those two. Left out, twice the readings' SD."""
     mean: Number | None = None
     """The surface's mean. Left out, estimated."""
     covariates: str = "1"

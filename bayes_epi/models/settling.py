@@ -1,0 +1,47 @@
+"""Sampling a batch whose replicates each stop by the rule of a single fit."""
+
+from collections.abc import Callable
+
+import torch
+
+from bayes_epi.config.sampler import SamplerSettings
+from bayes_epi.engine.run import Observer, Run
+from bayes_epi.engine.stopping import has_converged
+from bayes_epi.engine.target import Target
+
+# Once so few are left, starting them again in a batch of their own is cheaper than going on with the whole.
+STRAGGLERS = 0.15
+
+Take = Callable[[Run, list[int]], None]
+
+
+def settle(target: Target, settings: SamplerSettings, device: torch.device, take: Take) -> list[int]:
+    """Call `take` with the replicates that end at each check. Returns the stragglers, which are to be run again."""
+    run = _SettlingRun(target, settings, device)
+    run.complete([_Taker(take)])
+    return run.waiting
+
+
+class _SettlingRun(Run):
+    def __init__(self, target: Target, settings: SamplerSettings, device: torch.device) -> None:
+        super().__init__(target, settings, device)
+        self.replicates = len(next(iter(target.record(self.chains.state).values())))
+        self.waiting = list(range(self.replicates))
+
+    @property
+    def finished(self) -> bool:
+        return len(self.waiting) <= STRAGGLERS * self.replicates
+
+
+class _Taker(Observer):
+    def __init__(self, take: Take) -> None:
+        self._take = take
+
+    def after_check(self, run: Run) -> None:
+        assert isinstance(run, _SettlingRun)
+        is_lost = ~run.draws.reported[..., -1].isfinite().flatten(1).all(1)
+        is_done = has_converged(run.diagnostics).all(-1) & (run.settings.draws is None)
+        ends = (is_lost | is_done | (run.draws.count >= run.most_draws)).tolist()
+        if ending := [position for position in run.waiting if ends[position]]:
+            self._take(run, ending)
+            run.waiting = [position for position in run.waiting if not ends[position]]

@@ -1,0 +1,1 @@
+"""Simulation studies, and sensitivity analyses of one data set."""

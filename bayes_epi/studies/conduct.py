@@ -1,0 +1,38 @@
+"""What both kinds of study do with their folder, alone or among workers."""
+
+import signal
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from rich.console import Console
+
+from bayes_epi.engine.workers import Workers
+from bayes_epi.errors import Interrupted
+from bayes_epi.outputs.run_folder import RunFolder
+from bayes_epi.studies.result import Study
+
+
+def new_folder(out: Path | None, name: str, workers: Workers) -> Path:
+    path = workers.first_does(lambda: out or RunFolder.under_logs(name).path)
+    workers.first_does(lambda: path.mkdir(parents=True, exist_ok=True))
+    return path
+
+
+@contextmanager
+def writing(folder: RunFolder, workers: Workers) -> Iterator[None]:
+    """Holds the lock. All that is finished is on the disk already, so Ctrl-C has nothing to save."""
+    with ExitStack() as stack:
+        workers.first_does(lambda: stack.enter_context(folder.locked()))
+        try:
+            yield
+        except KeyboardInterrupt as stop:
+            raise Interrupted(getattr(stop, "signal_number", signal.SIGINT), folder.path) from None
+
+
+def conclude(study: Study, console: Console, workers: Workers) -> Study:
+    console.print(f"\n{study!r}\n\nReport: {RunFolder(study.folder).report}")
+    for text in study.warnings * (console.quiet and workers.is_first):
+        warnings.warn(text, stacklevel=4)
+    return study

@@ -1,0 +1,17 @@
+# Table 2 of Lee et al. (2024): a continuous outcome, with exposure predicted from 20 monitors.
+# Run it with: bayes-epi study configs/studies/lee_table2.yaml
+simulator: cohort
+simulation: {people: 1000, monitors: 20}
+scenarios:
+  A: {surface: A}
+  B: {surface: B}
+methods:
+  true_exposure: {known_exposure: true_exposure}
+  plug_in: {exposure.prior.kind: plug_in}
+  independent: {exposure.prior.kind: independent}
+  sparse_3: {exposure.prior: {kind: sparse, neighbours: 3}}
+  sparse_5: {exposure.prior: {kind: sparse, neighbours: 5}}
+  dense: {exposure.prior.kind: dense}
+  joint: {exposure.prior.kind: joint}
+quantities: effect
+replicates: 400
