@@ -1,12 +1,19 @@
 """How the product speaks to its user: errors that stop a run, and notes that do not."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+# Control characters but for the line end, those that reverse the direction of writing, and halves of pairs.
+_STEERING = re.compile("[\0-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
 
 class InputError(ValueError):
     """Something the user can mend. The message names the cause and the remedy."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(visible(message))
 
 
 class Interrupted(KeyboardInterrupt):
@@ -23,6 +30,13 @@ class Note:
 
     text: str
     warning: bool = False
+    about_file: bool = False
+    """Whether it tells how a file was read, which the report sets apart."""
+
+
+def visible(text: str) -> str:
+    """Spell out the characters that a terminal would obey."""
+    return _STEERING.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def suggest(name: str, options: Iterable[str]) -> str:

@@ -18,7 +18,16 @@ def test_scalars_mean_what_people_mean():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a: 1\na: 2", "line 2.*'a' is given twice"), ("a: [1", "not valid YAML"), ("!!python/name:os.getcwd", "tag")],
+    [
+        ("a: 1\na: 2", "line 2.*'a' is given twice"),
+        ("a: [1", "not valid YAML"),
+        ("!!python/name:os.getcwd", "tag"),
+        ("a:\n\tb: 1", "line 2.*Indent with spaces"),
+        ('a: "C:\\Users\\me"', "Windows path in single quotes"),
+        ("a: %d/%m/%Y", "starts with % in quotes"),
+        ("a: 1\nb: \x1b", "line 2: it holds a control character"),
+        ("a: !!int x", "a value cannot be read"),
+    ],
 )
 def test_bad_yaml_is_explained(text, message):
     with pytest.raises(InputError, match=message):
@@ -58,3 +67,24 @@ def test_paths_follow_the_config_but_overrides_follow_the_shell(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     assert _settings(config, ()).data.path == tmp_path / "study" / "daily.csv"
     assert _settings(config, ["data.path=other.csv"]).data.path == Path.cwd() / "other.csv"
+
+
+CONFIG = "model: pooling\ndata:\n  path: in\\a.csv\n  select: {site: [NO, 06037, Köln]}\nincrement: 1e-6\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CONFIG.replace("\n", "\r\n").encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        CONFIG.replace("ö", "o\u0308").encode(),
+        CONFIG.replace("  ", "\xa0\xa0").replace("NO", "“NO”").encode(),
+        f"```yaml\n{CONFIG}```\n".encode(),
+    ],
+)
+def test_a_config_loads_however_it_was_saved(content, tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in" / "a.csv").touch()
+    (tmp_path / "config.yaml").write_bytes(content)
+    settings = _settings(tmp_path / "config.yaml", ())
+    assert settings.increment == 1e-6 and settings.data.select == {"site": ["NO", "06037", "Köln"]}
+    assert settings.data.path == tmp_path / "in" / "a.csv"

@@ -107,7 +107,7 @@ def test_tables_that_cannot_be_joined_are_explained(join, files, message):
 
 def test_a_fault_names_its_own_file_and_row(join):
     table = join(deaths=DEATHS.replace(",7", ",x"), weather=WEATHER.replace("14", "hot"))[0]
-    with pytest.raises(InputError, match=r"weather.csv, column 'temp', row 4: 'hot' is not a number.*','`\.$"):
+    with pytest.raises(InputError, match=r"weather.csv, column 'temp', row 4: 'hot' is not a number.*`missing`\.$"):
         table.numbers("temp")
     with pytest.raises(InputError, match=r"deaths\.csv, column 'deaths', row 4: 'x' is not a number"):
         table.numbers("deaths")

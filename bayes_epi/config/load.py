@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from bayes_epi.config.yaml_text import parse_yaml
+from bayes_epi.config.yaml_text import MOST_BYTES, MOST_NESTING, parse_yaml
 from bayes_epi.errors import InputError, suggest
 
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -15,7 +15,8 @@ Checked = TypeVar("Checked", bound=BaseModel)
 
 def read_config(path: Path) -> dict[str, Any]:
     try:
-        values = parse_yaml(path.read_bytes(), str(path))
+        with path.open("rb") as file:
+            values = parse_yaml(file.read(MOST_BYTES + 1), str(path))
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
     if not isinstance(values, dict):
@@ -39,6 +40,8 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
 def override(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     result = dict(values)
     for path, value in overrides.items():
+        if path.count(".") >= MOST_NESTING:
+            raise InputError(f"An override is nested over {MOST_NESTING} deep, which is the limit. Check its key.")
         key, _, rest = path.partition(".")
         section = result.get(key)
         if rest and section is not None and not isinstance(section, Mapping):

@@ -9,13 +9,16 @@ from pydantic import (
     PlainSerializer,
     PlainValidator,
     ValidationInfo,
+    field_validator,
     model_validator,
 )
 
 from bayes_epi.config.sampler import SamplerSettings
-from bayes_epi.config.section import OneOrMore, Positive, Section
+from bayes_epi.config.section import OneOrMore, Positive, Section, Whole
 
 FRAME_PLACEHOLDER = "<DataFrame>"
+DATE_KEYS = ("date", "start", "end")
+_ONE_COLUMN = (str, str | None)
 
 
 def _as_source(value: object, info: ValidationInfo) -> Path | pd.DataFrame:
@@ -31,7 +34,16 @@ def _as_source(value: object, info: ValidationInfo) -> Path | pd.DataFrame:
             "the data came from a DataFrame, which a run folder does not copy. "
             "Pass it again from Python, under this key in `overrides`"
         )
-    return (Path(context.get("folder", "")) / Path(value).expanduser()).resolve()
+    return _located(str(value), Path(context.get("folder", "")))
+
+
+def _located(written: str, folder: Path) -> Path:
+    """A config from Windows has backslashes between folders."""
+    try:
+        path, portable = (folder / Path(text).expanduser() for text in (written, written.replace("\\", "/")))
+        return (portable if portable.exists() and not path.exists() else path).resolve()
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"the path cannot be used: {getattr(error, 'strerror', error)}") from None
 
 
 Source = Annotated[
@@ -48,12 +60,42 @@ class TableSettings(Section):
     """Keep only the rows where each named column has one of the listed values."""
     missing: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     """Further codes for a missing value, such as `-999`."""
+    na_is_name: Annotated[list[str], OneOrMore] = Field(default_factory=list)
+    """Columns of categories in which `NA` is a name, such as North America's, and not a missing value."""
+    sheet: str | None = None
+    """A workbook's sheet, by name or by number from 1, or a file in a zip archive. Needed where there are several."""
     encoding: str | None = None
-    """The file's text encoding, where it is neither UTF-8 nor marked."""
-    decimal: Literal[".", ","] = "."
-    """The decimal mark."""
+    """The file's text encoding, such as `cp1251`. Left out, detected."""
+    separator: Literal[",", ";", "|", "tab", "space"] | None = None
+    """What stands between cells. Left out, detected."""
+    header_row: Whole | None = Field(None, ge=1)
+    """The row of column names, counted from 1. Left out, detected."""
+    last_row: Whole | None = Field(None, ge=2)
+    """The last row of data. Left out, notes and a total under the table are detected."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. Left out, detected."""
+    thousands: Literal[",", "."] | None = None
+    """The mark between thousands, where the file leaves a number such as `1,234` in doubt."""
     date_format: str | None = None
-    """How dates are written, such as `%d/%m/%Y`, where they are not year first."""
+    """Such as `%d/%m/%Y`, or for counts of days `excel`, `excel1904`, `stata`, `sas` or `r`. Left out, detected."""
+
+    @field_validator(*DATE_KEYS, mode="before", check_fields=False)
+    @classmethod
+    def _three_columns_as_one(cls, value: object, info: ValidationInfo) -> object:
+        """Any key for one column of dates also takes `[year, month, day]`, of which `load_table` makes a column."""
+        if not isinstance(value, list | tuple) or cls.model_fields[str(info.field_name)].annotation not in _ONE_COLUMN:
+            return value
+        if len(value) not in (1, 3):
+            raise ValueError("give one column, or the three of year, month and day")
+        return ", ".join(map(str, value))
+
+    @model_validator(mode="after")
+    def _reading_keys_agree(self) -> Self:
+        if self.thousands and self.thousands == self.decimal:
+            raise ValueError("`decimal` and `thousands` must differ")
+        if self.header_row and self.last_row and self.last_row <= self.header_row:
+            raise ValueError("`last_row` must come after `header_row`")
+        return self
 
 
 class SiteData(TableSettings):

@@ -70,9 +70,5 @@ def _refuse_repeats(table: Table, site: str | None, date: str, name: str, rows: 
 
 def read_dates(table: Table, columns: list[str]) -> np.ndarray:
     """From one column, or from the year, month and day in three."""
-    if len(columns) == 1:
-        return table.dates(columns[0])
-    parts = dict(zip(("year", "month", "day"), map(table.numbers, columns), strict=True))
-    dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce").to_numpy("datetime64[D]")
-    table.require(columns[2], ~np.isnat(dates), f"{', '.join(columns)} are not a year, month and day. Check them")
-    return dates
+    name = ", ".join(columns)
+    return table.with_date(name).dates(name)

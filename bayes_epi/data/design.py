@@ -13,6 +13,7 @@ from bayes_epi.data.splines import b_spline, natural_spline
 from bayes_epi.data.table import Table
 from bayes_epi.errors import InputError
 
+MOST_COLUMNS = 10_000
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "+": operator.add,
@@ -69,6 +70,7 @@ class Design:
         for term in self.formula.terms:
             parts = [_coded(factor, factors[factor], term, spanned) for factor in term]
             blocks.append(reduce(Columns.interact, parts) if parts else Columns(np.ones((length, 1)), ["intercept"]))
+            _check_total(sum(len(block.names) for block in blocks), self._key)
             if len(term) == 1 and factors[term[0]].categorical:
                 spanned.add(frozenset())  # all its levels together span the intercept
         if not blocks:
@@ -170,3 +172,8 @@ def _spline(factor: Expression, basis: Callable[[np.ndarray, int], np.ndarray], 
 def _check_width(columns: int) -> None:
     if columns > MOST_DF:
         raise InputError(f"a term would have {columns:,} columns, and the limit is {MOST_DF:,}. Use a smaller one.")
+
+
+def _check_total(columns: int, key: str) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(f"{key}: the formula has over {MOST_COLUMNS:,} columns, which is the limit. Use fewer df.")

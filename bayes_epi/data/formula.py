@@ -5,6 +5,7 @@ computed by `data.design`, so no text from a config is ever run as Python.
 """
 
 import ast
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from bayes_epi.errors import InputError, suggest
 MOST_DF = 2000
 MOST_POWER = 4
 MOST_CHARACTERS = 5000
+MOST_TERMS = 2000
 
 # Each function's parameters. `x` is an expression, and the others are numbers.
 SIGNATURES = {
@@ -104,10 +106,34 @@ def _expand(text: str) -> formulaic.SimpleFormula:
     for power in re.findall(r"(?:\*\*|\^)\s*([^\s)]*)", text):
         if not re.match(rf"[0-{MOST_POWER}](?![\de_])", power):
             raise InputError(f"a power must be a plain number up to {MOST_POWER}.")
+    if _most_terms(text) > MOST_TERMS:
+        raise InputError(f"the formula would expand to over {MOST_TERMS:,} terms, which is the limit. Use fewer `*`.")
     try:
         return formulaic.Formula(text.replace("^", "**"))
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
         raise InputError(f"cannot read the formula: {str(error).splitlines()[0].rstrip('.')}.") from None
+
+
+def _most_terms(text: str) -> int:
+    """A bound from the operators alone, since expanding twenty crossed columns would take hours."""
+
+    def count(node: ast.expr) -> int:
+        if not isinstance(node, ast.BinOp):
+            return count(node.operand) if isinstance(node, ast.UnaryOp) else 1
+        left, right = count(node.left), count(node.right)
+        match node.op, node.right:
+            case ast.Pow(), ast.Constant(value=int(power)):
+                return sum(math.comb(left, size) for size in range(1, power + 1))
+            case ast.Mult(), _:
+                return left + right + left * right
+        return left * right if isinstance(node.op, ast.MatMult) else left + right
+
+    # With every name as x, a formula is a Python expression. It is parsed, and never run.
+    python = re.sub(r"[^\W\d][\w.]*", "x", text).replace("^", "**").replace(":", "@")
+    try:
+        return count(ast.parse(python.strip(), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError):
+        return 2 ** text.count("*")
 
 
 def _factor(source: str, names: dict[str, str]) -> Expression:

@@ -9,8 +9,10 @@ import pandas as pd
 
 from bayes_epi.config.settings import TableSettings
 from bayes_epi.data.calendar import site_labels
+from bayes_epi.data.files.source import Source
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import InputError, Note, counted, listing, suggest
+from bayes_epi.text import tidy
 
 ABSENT = -1
 MOST_NAMED_SITES = 250
@@ -30,6 +32,7 @@ class _Part:
     columns: list[str]
     origin: str
     settings: TableSettings
+    source: Source
     lines: pd.Series
     """For each label in the joined table's index, the row in this table, or `ABSENT`."""
 
@@ -43,7 +46,7 @@ class JoinedTable(Table):
     """Each row's `site` and `date`."""
 
     def find(self, name: str) -> str:
-        spellings = {column for column in self.columns if column.casefold() == name.strip().casefold()}
+        spellings = {column for column in self.columns if column.casefold() == tidy(name).casefold()}
         meant = {name} & spellings or spellings
         holders = [part.origin for part in self.parts if meant.intersection(part.columns)]
         if not holders:
@@ -86,7 +89,8 @@ class JoinedTable(Table):
         return next(part for part in self.parts if column in part.columns)
 
     def _with_settings_of(self, name: str) -> "JoinedTable":
-        return replace(self, settings=self._part(name).settings)
+        part = self._part(name)
+        return replace(self, settings=part.settings, source=part.source)
 
 
 @dataclass(frozen=True)
@@ -197,7 +201,8 @@ def _key_piece(main: _Keyed, keys: pd.DataFrame, positions: np.ndarray) -> tuple
     if main.site:
         cells.insert(0, main.site, keys["site"])
     settings = main.table.settings.model_copy(update={"date_format": None})
-    return cells, _Part(main.key_columns, main.table.origin, settings, _lines(main.table, positions, keys.index))
+    lines = _lines(main.table, positions, keys.index)
+    return cells, _Part(main.key_columns, main.table.origin, settings, Source(), lines)
 
 
 def _piece(source: _Keyed, main: _Keyed, positions: np.ndarray, labels: pd.Index) -> tuple[pd.DataFrame, _Part]:
@@ -205,7 +210,7 @@ def _piece(source: _Keyed, main: _Keyed, positions: np.ndarray, labels: pd.Index
     wanted = [name not in source.key_columns and name.casefold() not in reserved for name in table.cells.columns]
     cells = table.cells.loc[:, wanted].reset_index(drop=True)
     cells = cells.astype(dict.fromkeys(cells.select_dtypes(bool), "boolean"))  # plain ones turn to objects at a gap
-    part = _Part(list(cells.columns), table.origin, table.settings, _lines(table, positions, labels))
+    part = _Part(list(cells.columns), table.origin, table.settings, table.source, _lines(table, positions, labels))
     return cells.reindex(positions).set_axis(labels), part
 
 

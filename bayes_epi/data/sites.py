@@ -96,9 +96,8 @@ class Covariates:
         """For each site, why it has no covariates, or nothing."""
         for name in names:
             for index in np.flatnonzero(table.is_missing(name)):
-                self.faults[index] = (
-                    f"the covariate '{name}' has no value there (NA counts as none), in {table.origin}."
-                )
+                lack = f"the covariate '{name}' has no value there"
+                self.faults[index] = f"{lack} (NA counts as none, but for `na_is_name`), in {table.origin}."
 
     def design(self, used: np.ndarray, device: torch.device) -> tuple[SiteDesign, list[Note]]:
         built = self._design.build(np.flatnonzero(used))

@@ -1,33 +1,36 @@
 """A user's table. Columns are converted on request, and each fault is reported with its file, column and row."""
 
-import hashlib
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_epi.config.settings import TableSettings
-from bayes_epi.data.delimited import read_delimited
+from bayes_epi.config.settings import DATE_KEYS, TableSettings
+from bayes_epi.data.dates import day_of, read_days
+from bayes_epi.data.files.source import Source, open_source
+from bayes_epi.data.numbers import MISSING, NOT_A_NUMBER, as_number, looks_like_number, read_numbers
+from bayes_epi.data.sentinels import find_sentinels
 from bayes_epi.errors import InputError, counted, suggest
+from bayes_epi.text import tidy
 
-MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_YEAR_FIRST = r"^(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(?:[ T]\d.*)?$"
-_SENTINELS = (99, 999, 9999, 99999, 999.9, 999.99, 9999.9)
+STRAY_DAYS = 3653
+_COULD_BE_NAMES = frozenset({"na", "nan", "nat", "null"})
 
 
 @dataclass(frozen=True)
 class Table:
     cells: pd.DataFrame
-    """Indexed by line number for a file, and by position for a DataFrame."""
+    """Indexed by row number for a file, and by position for a DataFrame."""
     origin: str
     digest: str
     """The SHA-256 of the file, or of the DataFrame's contents."""
     settings: TableSettings
+    source: Source = field(default_factory=Source, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -41,16 +44,18 @@ class Table:
 
     def find(self, name: str) -> str:
         """The column that `name` means. Letter case matters only where it tells two columns apart."""
-        exact = [column for column in self.columns if column == name]
-        matches = exact or [column for column in self.columns if column.casefold() == name.strip().casefold()]
+        if name and name in self.cells.columns and self.cells.columns.is_unique:
+            return name
+        exact = [column for column in self.columns if column == tidy(name)]
+        matches = exact or [column for column in self.columns if column.casefold() == tidy(name).casefold()]
         if not matches:
-            raise InputError(f"{self.origin} has no column '{name}'. {suggest(name, self.columns)}")
+            raise InputError(f"{self.origin} has no column '{name}'. {suggest(name, self.columns)}{self._header_hint}")
         if len(matches) > 1:
             raise InputError(f"{self.origin} has {len(matches)} columns named '{name}'. Rename all but one.")
         return matches[0]
 
     def text(self, name: str) -> np.ndarray:
-        """Cells as written, less outer spaces. Only an empty one is missing, since `NA` can be a name."""
+        """Cells as written, less stray spaces. Only an empty one is missing, since `NA` can be a name."""
         return self._convert(name, _as_text, object)
 
     def labels(self, name: str) -> np.ndarray:
@@ -60,12 +65,24 @@ class Table:
         return labels
 
     def is_missing(self, name: str) -> np.ndarray:
-        return self._convert(name, lambda cell: self._means_missing(_as_text(cell)), bool)
+        column, text = self.find(name), pd.Series(self.text(name), dtype=object)
+        absent = {cell for cell in text.unique() if self._means_missing(cell)}
+        doubtful = sorted(cell for cell in absent - set(self.settings.missing) if cell.casefold() in _COULD_BE_NAMES)
+        if column.casefold() in (tidy(listed).casefold() for listed in self.settings.na_is_name):
+            absent -= set(doubtful)
+        elif doubtful and self.is_text(name):
+            remedy = "If it is a name, list the column under `na_is_name`."
+            self.source.detected.remark(f"'{doubtful[0]}' in column '{column}' was read as missing. {remedy}")
+        return text.isin(absent).to_numpy(copy=True)
 
     def is_text(self, name: str) -> bool:
         """Whether the column holds words and no number at all."""
+        if self.find(name) in self.source.codes:
+            return True
         cells = {cell for cell in set(self.text(name)) if not self._means_missing(cell)}
-        return bool(cells) and not any(_NUMBER.match(cell) for cell in cells)
+        if not cells:
+            return tidy(name).casefold() in (tidy(listed).casefold() for listed in self.settings.na_is_name)
+        return not any(re.match(r"[-+]?\.?[0-9]", cell) or looks_like_number(cell) for cell in cells)
 
     def numbers(self, name: str) -> np.ndarray:
         """Floats, with NaN where the cell is missing."""
@@ -73,98 +90,138 @@ class Table:
         if pd.api.types.is_numeric_dtype(column):
             values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         else:
-            values = self._convert(name, self._as_number, float)
-        codes = [float(code) for code in self.settings.missing if _NUMBER.fullmatch(code)]
-        values[np.isin(values, codes)] = np.nan
-        self.require(
-            name,
-            ~np.isinf(values),
-            "'{}' is not a number. Correct it, or list it under `missing`. For decimal commas, set `decimal: ','`",
-        )
+            values = self._written_numbers(name)
+        self.require(name, ~np.isinf(values), NOT_A_NUMBER)
+        values[np.isin(values, self._missing_numbers)] = np.nan
         self._refuse_sentinels(name, values)
         return values
 
     def dates(self, name: str) -> np.ndarray:
         """Calendar days, as `datetime64[D]`. A time of day is ignored."""
+        column = self.find(name)
         codes, distinct = pd.factorize(self.labels(name))
-        written, form = pd.Series(distinct), self.settings.date_format
-        if form is None or pd.api.types.is_datetime64_any_dtype(self.cells[self.find(name)]):
-            written, form = written.str.replace(_YEAR_FIRST, r"\1|\2|\3", regex=True), "%Y|%m|%d"
-            fault = "'{}' is not a date written year first. Correct it, or set `date_format`, such as '%d/%m/%Y'"
-        else:
-            fault = "'{}' is not a date in the given `date_format`. Correct one or the other"
-        try:
-            days = pd.to_datetime(written, format=form, errors="coerce").to_numpy("datetime64[D]")[codes]
-        except ValueError as error:
-            raise InputError(f"date_format '{form}' cannot be used: {error}.") from None
-        self.require(name, ~np.isnat(days), fault)
-        return days
+        is_typed = all(isinstance(cell, date) for cell in self.cells[column].drop_duplicates())
+        form = None if is_typed else self.settings.date_format
+        parsed = read_days(distinct.tolist(), form, lambda: self._whole_column(column))
+        self.require(name, parsed.sound[codes], parsed.fault)
+        if len(distinct):
+            written = "" if is_typed else "".join(f" {words}" for words in parsed.forms)
+            span = f"from {parsed.values.min()} to {parsed.values.max()}"
+            self.source.detected.remark(f"column '{column}' has dates{written}, {span}.", topic=f"dates in {column}")
+            self._warn_of_stray_date(column, parsed.values[codes])
+        return parsed.values[codes]
+
+    def with_date(self, name: str) -> Self:
+        """Where `name` lists a year, a month and a day, as in `year, month, day`, add their dates under it."""
+        parts = name.split(",")
+        if len(parts) != 3 or tidy(name).casefold() in map(str.casefold, self.columns):
+            return self
+        written = pd.MultiIndex.from_arrays([self.text(part) for part in parts])
+        codes, distinct = written.factorize()
+        days = np.array([day_of(*(re.sub(r"[.,]0+$", "", part) for part in row)) for row in distinct], "datetime64[D]")
+        blank = np.all([self.is_missing(part) for part in parts], 0)
+        self.require(parts[2], ~np.isnat(days[codes]) | blank, f"{name} are not a year, month and day. Check them")
+        return replace(self, cells=self.cells.assign(**{tidy(name): days[codes].astype("datetime64[s]")}))
 
     def require(self, name: str, sound: np.ndarray, fault: str) -> None:
         """Stop at the first row that is not sound. `{}` in `fault` stands for its cell."""
         if not sound.all():
             bad = np.flatnonzero(~sound)
             others = f" The same goes for {counted(len(bad) - 1, 'more row')}." if len(bad) > 1 else ""
-            self.fail(name, bad[0], f"{fault.replace('{}', self.text(name)[bad[0]])}.{others}")
+            self.fail(name, bad[0], f"{fault.replace('{}', self.text(name)[bad[0]][:200])}.{others}")
 
     def fail(self, name: str, position: int, fault: str) -> NoReturn:
         raise InputError(f"{self.origin}, column '{self.find(name)}', row {self.cells.index[position]}: {fault}")
 
+    @property
+    def _header_hint(self) -> str:
+        if self.source.separator and len(self.columns) == 1:
+            return " If the file has more columns, set `separator`."
+        has_values = self.source.separator and 2 * sum(map(looks_like_number, self.columns)) >= len(self.columns)
+        return " If those are not the column names, add a header, or set `header_row`." if has_values else ""
+
+    @property
+    def _missing_numbers(self) -> list[float]:
+        codes = [as_number(code.replace(",", "."), ".") for code in self.settings.missing]
+        return [code for code in codes if np.isfinite(code)]
+
     def _convert(self, name: str, convert: Callable[[object], object], dtype: type) -> np.ndarray:
-        codes, distinct = pd.factorize(self.cells[self.find(name)], use_na_sentinel=False)
-        return np.array([convert(cell) for cell in distinct.tolist()], dtype=dtype)[codes]
+        codes, distinct = self._distinct(name)
+        return np.array([convert(cell) for cell in distinct], dtype=dtype)[codes]
+
+    def _distinct(self, name: str) -> tuple[np.ndarray, list[Any]]:
+        try:
+            codes, distinct = pd.factorize(self.cells[self.find(name)], use_na_sentinel=False)
+        except TypeError:
+            raise InputError(f"{self.origin}, column '{name}': its cells hold lists. Give each one value.") from None
+        return codes, distinct.tolist()
+
+    def _whole_column(self, column: str) -> list[str]:
+        cells = self.source.cells if column in self.source.cells else self.cells
+        return [_as_text(cell) for cell in cells[column].drop_duplicates()]
 
     def _means_missing(self, text: str) -> bool:
         return text.casefold() in MISSING or text in self.settings.missing
 
-    def _as_number(self, cell: object) -> float:
-        """Infinity marks a cell that cannot be read."""
-        text = _as_text(cell)
-        if self._means_missing(text):
-            return np.nan
-        if self.settings.decimal == "," and isinstance(cell, str):
-            text = text.translate({ord(","): ".", ord("."): ","})
-        return float(text) if _NUMBER.fullmatch(text) else np.inf
+    def _written_numbers(self, name: str) -> np.ndarray:
+        codes, distinct = self._distinct(name)
+        texts, labelled = list(map(_as_text, distinct)), self.source.codes.get(self.find(name), {})
+        values, sound = np.full(len(distinct), np.nan), np.ones(len(distinct), bool)
+        written = []
+        for at, (cell, text) in enumerate(zip(distinct, texts, strict=True)):
+            if self._means_missing(text):
+                continue
+            if text in labelled or isinstance(cell, int | float):
+                values[at] = labelled.get(text, cell)
+            else:
+                written.append(at)
+        marks = self.settings.decimal, self.settings.thousands
+        parsed = read_numbers([texts[at] for at in written], *marks, lambda: self.source.marks)
+        values[written], sound[written] = parsed.values, parsed.sound
+        self.require(name, sound[codes], parsed.fault)
+        for form in parsed.forms:
+            self.source.detected.form(form)
+        return values[codes]
 
     def _refuse_sentinels(self, name: str, values: np.ndarray) -> None:
-        """A run of nines that lies far outside all other values is a code for missing, not a reading."""
-        suspect = np.isin(np.abs(values), _SENTINELS)
-        others = values[~suspect & ~np.isnan(values)]
-        if suspect.any() and len(others) >= 10:
-            reach = np.where(values > 0, 3 * np.abs(others).max(), max(-3 * others.min(), 0))
-            fault = "{} looks like a code for a missing value. List it under `missing`, or if it is real, write it"
-            self.require(name, ~suspect | (np.abs(values) <= reach), f"{fault} with a last digit such as .001")
+        certain, possible = find_sentinels(values)
+        fault = "{} looks like a code for a missing value. List it under `missing`, or if it is real, write it"
+        self.require(name, ~np.isin(values, certain), f"{fault} with a last digit such as .001")
+        for code in possible:
+            rows, found = counted(int((values == code).sum()), "row"), f"column '{self.find(name)}' has {code:.12g}"
+            text = f"{found} in {rows}, taken as real. If it is a code for a missing value, list it under `missing`."
+            self.source.detected.remark(text, warning=True, topic=found)
+
+    def _warn_of_stray_date(self, column: str, days: np.ndarray) -> None:
+        """Such as 2091 for 2019."""
+        distinct = np.unique(days)
+        gaps = np.diff(distinct).astype(int)
+        for end in (0, -1) if len(gaps) > 10 else ():
+            if gaps[end] > STRAY_DAYS:
+                text = f"{distinct[end]} in column '{column}' is {gaps[end] // 365} years from any other date."
+                self.source.detected.remark(f"{text} Check the year.", warning=True)
 
 
 def load_table(settings: TableSettings, frame_name: str = "The DataFrame") -> Table:
     """Read the table and keep the selected rows. Messages call a DataFrame `frame_name`."""
-    source = settings.path
-    if isinstance(source, Path):
-        content = _read_bytes(source)
-        cells, origin = read_delimited(content, str(source), settings.encoding), str(source)
-        digest = hashlib.sha256(content).hexdigest()
-    else:
-        origin, digest = frame_name, _frame_digest(source)
-        named_levels = [name for name in source.index.names if name is not None and name not in source.columns]
-        cells = (source.reset_index(named_levels) if named_levels else source).reset_index(drop=True)
-    table = Table(cells.rename(columns=lambda name: str(name).strip()), origin, digest, settings)
-    return apply_selection(table, settings.select)
+    origin = str(settings.path) if isinstance(settings.path, Path) else frame_name
+    source = open_source(settings, origin)
+    table = apply_selection(Table(source.cells, origin, source.digest, settings, source=source), settings.select)
+    for name in settings.na_is_name:
+        table.find(name)
+    for key in DATE_KEYS:
+        if isinstance(columns := getattr(settings, key, None), str):
+            table = table.with_date(columns)
+    return table
 
 
 def apply_selection(table: Table, select: dict[str, list[str]]) -> Table:
     keep = np.ones(len(table), bool)
     for name, wanted in select.items():
-        keep &= _selected(table, name, wanted)
+        keep &= _selected(table, name, list(map(tidy, wanted)))
     if not keep.any():
         raise InputError(f"{table.origin} has no rows" + (" that meet all of `select`." if select else "."))
     return table if keep.all() else table.rows(keep)
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Paths in a config are relative to it.") from None
 
 
 def _selected(table: Table, name: str, wanted: list[str]) -> np.ndarray:
@@ -179,21 +236,9 @@ def _selected(table: Table, name: str, wanted: list[str]) -> np.ndarray:
 
 def _as_text(cell: object) -> str:
     if isinstance(cell, str):
-        return cell.strip()
+        return tidy(cell)
+    if isinstance(cell, bytes):
+        return tidy(cell.decode(errors="backslashreplace"))
     if pd.isna(cell):
         return ""
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-
-
-def _frame_digest(frame: pd.DataFrame) -> str:
-    digest = hashlib.sha256()
-    index = frame.index.to_frame()[[name for name in frame.index.names if name is not None]]
-    for name, column in [*index.items(), *frame.items()]:
-        digest.update(f"{name}\0".encode())
-        if pd.api.types.is_numeric_dtype(column):
-            values = column.to_numpy(dtype="<f8", na_value=np.nan)
-            digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
-        else:
-            codes, distinct = pd.factorize(column)
-            digest.update(codes.astype("<i8").tobytes() + "\0".join(map(str, distinct)).encode())
-    return digest.hexdigest()
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else tidy(str(cell))

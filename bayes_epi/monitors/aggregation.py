@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_epi.config.settings import TableSettings
+from bayes_epi.data.detected import detecting
 from bayes_epi.data.table import apply_selection, load_table
 from bayes_epi.engine.files import write_atomically
 from bayes_epi.errors import InputError, Note, counted
@@ -16,6 +17,7 @@ from bayes_epi.monitors.layouts import read_readings
 from bayes_epi.monitors.readings import Readings, stack
 from bayes_epi.monitors.rules import sift
 from bayes_epi.monitors.settings import AggregateSettings
+from bayes_epi.outputs.csv_text import format_csv
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,8 +57,10 @@ def aggregate_sources(
 ) -> Aggregation:
     _check_paths([source.path for source in sources if isinstance(source.path, Path)], out, overwrite)
     origins = [_origin(source, number, len(sources)) for number, source in enumerate(sources, 1)]
-    files = [_read(source, origin, settings) for source, origin in zip(sources, origins, strict=True)]
-    notes, rows = [note for file in files for note in file.notes], stack([file.rows for file in files])
+    with detecting() as notes:
+        files = [_read(source, origin, settings) for source, origin in zip(sources, origins, strict=True)]
+    notes += [note for file in files for note in file.notes]
+    rows = stack([file.rows for file in files])
     sieve = sift(rows, origins, settings)
     table, averaging_notes = county_series(sieve.rows)
     if out is not None:
@@ -98,7 +102,7 @@ def _read(source: TableSettings, origin: str, settings: AggregateSettings) -> Re
 
 
 def _write(table: pd.DataFrame, out: Path) -> None:
-    content = table.to_csv(index=False, lineterminator="\n", date_format="%Y-%m-%d").encode()
+    content = format_csv(table).encode()
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(out, gzip.compress(content, mtime=0) if out.suffix == ".gz" else content)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_epi.data.files.source import Source
 from bayes_epi.data.table import Table
 from bayes_epi.errors import InputError, Note
 from bayes_epi.monitors.readings import Event, Layout, Readings, column_like, rows_of, squeezed, translated, unit_name
@@ -145,14 +146,15 @@ def _percent(table: Table, column: str) -> np.ndarray:
 
 
 def _dates(table: Table, column: str, layout: Layout) -> tuple[np.ndarray, list[Note]]:
-    """Year first or month first, as EPA and American spreadsheets write them, unless `date_format` says otherwise."""
+    """As in any table, except that those which could be month first are, as EPA and American spreadsheets have it."""
     if table.settings.date_format:
         return table.dates(column), []
     written = table.labels(column)
     cells = pd.DataFrame({column: translated(written, _year_first)}, table.cells.index)
-    fault = "'{}' is not a date written year first or month first. Correct it, or set `date_format`, such as '%d/%m/%Y'"
-    table.require(column, translated(cells[column].to_numpy(), _is_year_first).astype(bool), fault)
-    dates = replace(table, cells=cells).dates(column)
+    if not all(map(_is_year_first, cells[column].unique())) or all(map(_is_year_first, set(written))):
+        return table.dates(column), []
+    dates = replace(table, cells=cells, source=Source()).dates(column)
+    table.source.detected.form("dates month first")
     if layout == Layout.WEB or not _could_be_day_first(written):
         return dates, []
     text = f"{table.origin}: dates such as {written[0]} were read month first. If the day is first, set a date format."

@@ -23,6 +23,7 @@ def read_readings(table: Table, columns: Mapping[str, str | None]) -> Readings:
     _refuse_index(table, layout, columns["value"])
     if layout is None:
         _refuse_hours(table)
+        table = table.with_date(columns["date"] or "date")
         return _read_plain(table, {role: _plain_column(table, role, name) for role, name in columns.items()})
     if named := [role for role, name in columns.items() if name]:
         raise InputError(

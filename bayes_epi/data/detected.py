@@ -1,0 +1,46 @@
+"""What was detected in each file, gathered for `check` to print and a run to record."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from bayes_epi.errors import Note
+
+_gathered: ContextVar[list["Detected"] | None] = ContextVar("gathered", default=None)
+
+
+class Detected:
+    """One file's account. It grows as the file is opened and as its columns are read."""
+
+    def __init__(self, name: str = "") -> None:
+        self._name = name
+        self._form: list[str] = []
+        self._remarks: dict[str, Note] = {}
+        if name and (gathered := _gathered.get()) is not None:
+            gathered.append(self)
+
+    def form(self, phrase: str) -> None:
+        """Add to the sentence that describes the file."""
+        self._form += [phrase] * (phrase not in self._form)
+
+    def remark(self, text: str, warning: bool = False, topic: str | None = None) -> None:
+        """A sentence of its own. Only the first on a `topic` is kept, since a column may be read again in part."""
+        self._remarks.setdefault(topic or text, Note(f"{self._name}: {text}", warning, about_file=True))
+
+    @property
+    def notes(self) -> list[Note]:
+        described = [Note(f"Read {self._name}: {'; '.join(self._form)}.", about_file=True)] if self._form else []
+        return [*described, *self._remarks.values()]
+
+
+@contextmanager
+def detecting() -> Iterator[list[Note]]:
+    """Yield a list that, on leaving, holds the notes of every table that was loaded inside."""
+    files: list[Detected] = []
+    notes: list[Note] = []
+    token = _gathered.set(files)
+    try:
+        yield notes
+    finally:
+        _gathered.reset(token)
+    notes += dict.fromkeys(note for file in files for note in file.notes)
