@@ -24,6 +24,7 @@ from bayes_epi.job import RESUMABLE_KEYS, Job
 from bayes_epi.models import find_model
 from bayes_epi.monitors.aggregation import Aggregation, aggregate_sources
 from bayes_epi.monitors.settings import AggregateSettings
+from bayes_epi.outputs.csv_text import format_csv
 from bayes_epi.outputs.run_folder import PROVENANCE_KEY, RunFolder
 from bayes_epi.outputs.terminal import format_accounts, new_console, show_notes
 from bayes_epi.result import Result
@@ -100,7 +101,7 @@ def simulate(model: str, overrides: Overrides = (), *, out: Location, seed: int 
         raise InputError(f"The seed must be zero or more, not {seed}.")
     example = kind.simulate(scenario, np.random.default_rng(seed))
     tables = example.tables | {"truth": pd.DataFrame(example.truth.items(), columns=["name", "value"])}
-    files = {f"{name}.csv": table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
+    files = {f"{name}.csv": format_csv(table) for name, table in tables.items()}
     files["config.yaml"] = format_yaml(example.config)
     if taken := [name for name in files if (folder / name).exists()]:
         raise InputError(f"{folder} already holds {listing(taken)}. Choose another --out.")
@@ -124,17 +125,13 @@ def aggregate(
     monitor: str | None = None,
     date: str | None = None,
     value: str | None = None,
-    select: Mapping[str, Any] | None = None,
-    missing: str | float | Iterable[str | float] = (),
-    encoding: str | None = None,
-    decimal: str = ".",
-    date_format: str | None = None,
+    **reading: Any,
 ) -> Aggregation:
     """Average monitors' daily readings into one series a county, and write them to the CSV file `out`, if given.
 
     `files` are EPA AirData daily downloads, or plain tables whose columns `site`, `monitor`, `date` and `value` may
     have other names. `pollutant` and `unit` choose one where the files hold several. `min_complete` is a percentage.
-    The options from `select` on are those of any table in a config.
+    Further options, such as `select`, `missing` and `date_format`, are those of any table in a config.
     """
     given = [files] if isinstance(files, str | PathLike | pd.DataFrame) else files
     options = {
@@ -147,11 +144,7 @@ def aggregate(
         "columns": {"site": site, "monitor": monitor, "date": date, "value": value},
     }
     settings = validate(AggregateSettings, options, "The options")
-    form = {"select": select or {}, "missing": missing, "encoding": encoding, "decimal": decimal}
-    sources = [
-        validate(TableSettings, form | {"path": file, "date_format": date_format}, "The options")
-        for file in settings.files
-    ]
+    sources = [validate(TableSettings, reading | {"path": file}, "The options") for file in settings.files]
     return aggregate_sources(sources, settings, None if out is None else Path(out).expanduser(), overwrite)
 
 

@@ -134,7 +134,12 @@ def aggregate(
     select: Annotated[list[str] | None, typer.Option(help="Keep rows where COLUMN=VALUE. May be repeated.")] = None,
     missing: Annotated[list[str] | None, typer.Option(help="A code for a missing value. May be repeated.")] = None,
     encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1252.")] = None,
-    decimal: Annotated[str, typer.Option(help="The decimal mark.")] = ".",
+    sheet: Annotated[str | None, typer.Option(help="A workbook's sheet, or a file in a zip archive.")] = None,
+    separator: Annotated[str | None, typer.Option(help="What stands between cells: , ; | tab or space.")] = None,
+    header_row: Annotated[int | None, typer.Option(help="The row of column names, from 1.")] = None,
+    last_row: Annotated[int | None, typer.Option(help="The last row of data.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark.")] = None,
+    thousands: Annotated[str | None, typer.Option(help="The mark between thousands.")] = None,
     date_format: Annotated[str | None, typer.Option(help="How dates are written, such as %d/%m/%Y.")] = None,
 ) -> None:
     """Average monitors' readings into county series."""
@@ -155,7 +160,12 @@ def aggregate(
             select=_selection(select or []),
             missing=missing or (),
             encoding=encoding,
+            sheet=sheet,
+            separator=separator,
+            header_row=header_row,
+            last_row=last_row,
             decimal=decimal,
+            thousands=thousands,
             date_format=date_format,
         )
     typer.echo(f"{aggregation!r}\nWrote {out}.")

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from rich.console import Console
 
 from bayes_epi.config.settings import ModelSettings
+from bayes_epi.data.detected import detecting
 from bayes_epi.engine.checkpoint import Checkpoint
 from bayes_epi.engine.device import choose_device
 from bayes_epi.engine.interrupts import SaveOnSignal
@@ -49,10 +50,10 @@ class Job:
         device = choose_device(settings.sampler.device)
         if sharing and device.type == "cuda":
             torch.cuda.set_device(device)
-        with torch.no_grad():
+        with torch.no_grad(), detecting() as read:
             analysis = find_model(settings.model).prepare(settings, device, **sharing)
         _require_alike(workers, "data", analysis.digests)
-        return cls(settings, analysis, device, workers)
+        return cls(settings, replace(analysis, notes=read + analysis.notes), device, workers)
 
     def start(self, folder: RunFolder) -> tuple[Run, Checkpoint]:
         """The run as its last checkpoint left it, or at its beginning."""

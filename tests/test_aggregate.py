@@ -121,10 +121,10 @@ def test_rewritten_bulk_dates_that_could_be_day_first_get_a_warning():
 def test_a_plain_table_takes_its_own_names_and_forms(write):
     text = "Ort;Station;Tag;Wert;Stoff\nKöln;a;09.01.2019;4,5;PM\nKöln;a;10.01.2019;-1;PM\nKöln;a;09.01.2019;7;O3\n"
     names = {"site": "Ort", "monitor": "Station", "date": "Tag", "value": "Wert", "select": {"Stoff": "PM"}}
-    form = {"encoding": "cp1252", "decimal": ",", "date_format": "%d.%m.%Y", "missing": -1}
+    form = {"encoding": "cp1252", "date_format": "%d.%m.%Y", "missing": -1}
     made = aggregate(write(text.encode("cp1252")), **names, **form)
     assert made.table.astype(str).to_numpy().tolist() == [["Köln", "2019-01-09", "4.5", "1"]]
-    assert removed(made) == {"no_value": 1} and "1 row did not meet the selection" in made.notes[0]
+    assert removed(made) == {"no_value": 1} and "1 row did not meet the selection" in repr(made)
 
 
 def test_a_monitor_counts_once_a_day():
@@ -197,7 +197,7 @@ def test_overlapping_files_count_once_and_the_best_source_wins(write):
         (bulk({"code": 44201}), {"include_88502": True}, "only for EPA's PM2.5"),
         (bulk({}, {"event": "Maybe"}), {}, "column 'Event Type', row 3: 'Maybe' is not an event type"),
         (bulk({"county": 1003}), {}, "column 'County Code', row 2: '1003' is not a code of up to 3 digits"),
-        (bulk({"date": "13/1/2019"}), {}, "row 2: '13/1/2019' is not a date.*date_format"),
+        (bulk({"date": "13/13/2019"}), {}, "row 2: '13/13/2019' is not a date.*date_format"),
         (bulk({}).drop(columns="POC"), {}, "looks like an EPA file, but has no column 'POC'"),
         (bulk({}), {"value": "AQI"}, "column 'AQI': it holds Air Quality Index values"),
         (bulk({}), {"site": "County Code"}, "is an EPA file, whose columns are known"),

@@ -48,7 +48,7 @@ def test_aggregate_prints_its_account_and_names_flags_in_errors(tmp_path):
     (tmp_path / "a.csv").write_text("town,monitor,date,value,kind\nx,a,09/01/2019,4.5,pm\nx,a,10/01/2019,-1,pm\n")
     command = ["aggregate", "a.csv", "--out", "out.csv", "--site", "town", "--missing", "-1", "--select", "kind=pm"]
     refused = run(*command, cwd=tmp_path)
-    assert refused.returncode == 2 and "set --date-format, such as" in refused.stderr
+    assert refused.returncode == 2 and "Set --date-format, such as" in refused.stderr
     printed = run(*command, "--date-format", "%d/%m/%Y", cwd=tmp_path).stdout
     assert "-1  no value" in printed and "Wrote out.csv" in printed
     assert (tmp_path / "out.csv").read_text() == "site,date,exposure,monitors\nx,2019-01-09,4.5,1\n"

@@ -61,7 +61,7 @@ class TableSettings(Section):
     missing: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     """Further codes for a missing value, such as `-999`."""
     na_is_name: Annotated[list[str], OneOrMore] = Field(default_factory=list)
-    """Columns of categories in which `NA` is a name, such as North America's, and not a missing value."""
+    """Further columns in which `NA` is a name. It already is one for a site, region or subgroup."""
     sheet: str | None = None
     """A workbook's sheet, by name or by number from 1, or a file in a zip archive. Needed where there are several."""
     encoding: str | None = None

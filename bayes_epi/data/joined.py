@@ -184,7 +184,8 @@ def _assemble(main: _Keyed, others: list[_Keyed], offers: list[pd.Series]) -> Jo
     pieces += [_piece(one, main, rows, keys.index) for one, rows in zip([main, *others], positions, strict=True)]
     cells = pd.concat([cells for cells, _ in pieces], axis=1)
     table = main.table
-    return JoinedTable(cells, table.origin, table.digest, table.settings, [part for _, part in pieces], keys)
+    parts = [part for _, part in pieces]
+    return JoinedTable(cells, table.origin, table.digest, table.settings, parts, keys, groups=table.groups)
 
 
 def _all_keys(main: _Keyed, offers: list[pd.Series]) -> pd.DataFrame:

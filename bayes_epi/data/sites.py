@@ -33,7 +33,7 @@ class SiteFacts:
         """From `site_data` where it is given, and otherwise from the model's own table."""
         if site_data is None:
             return cls(table, labels, sites, {})
-        table = load_table(site_data)
+        table = replace(load_table(site_data), groups=table.groups)
         labels = table.labels(site_data.site)
         if not set(labels) & set(sites):
             raise InputError(
@@ -96,8 +96,7 @@ class Covariates:
         """For each site, why it has no covariates, or nothing."""
         for name in names:
             for index in np.flatnonzero(table.is_missing(name)):
-                lack = f"the covariate '{name}' has no value there"
-                self.faults[index] = f"{lack} (NA counts as none, but for `na_is_name`), in {table.origin}."
+                self.faults[index] = f"the covariate '{name}' has no value there, in {table.origin}."
 
     def design(self, used: np.ndarray, device: torch.device) -> tuple[SiteDesign, list[Note]]:
         built = self._design.build(np.flatnonzero(used))

@@ -1,7 +1,7 @@
 """A user's table. Columns are converted on request, and each fault is reported with its file, column and row."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -20,6 +20,9 @@ from bayes_epi.text import tidy
 
 STRAY_DAYS = 3653
 _COULD_BE_NAMES = frozenset({"na", "nan", "nat", "null"})
+_INITIALS = re.compile("[A-Z]{2}")
+_BELOW = r"^(?:<=?|≤) ?(?=[0-9.,])"
+_GROUP_KEYS = ("region", "subgroup", "stratum")
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Table:
     """The SHA-256 of the file, or of the DataFrame's contents."""
     settings: TableSettings
     source: Source = field(default_factory=Source, kw_only=True)
+    groups: Sequence[str] = field(default=(), kw_only=True)
+    """The columns that name regions or subgroups."""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -65,15 +70,10 @@ class Table:
         return labels
 
     def is_missing(self, name: str) -> np.ndarray:
-        column, text = self.find(name), pd.Series(self.text(name), dtype=object)
+        text = pd.Series(self.text(name), dtype=object)
         absent = {cell for cell in text.unique() if self._means_missing(cell)}
-        doubtful = sorted(cell for cell in absent - set(self.settings.missing) if cell.casefold() in _COULD_BE_NAMES)
-        if column.casefold() in (tidy(listed).casefold() for listed in self.settings.na_is_name):
-            absent -= set(doubtful)
-        elif doubtful and self.is_text(name):
-            remedy = "If it is a name, list the column under `na_is_name`."
-            self.source.detected.remark(f"'{doubtful[0]}' in column '{column}' was read as missing. {remedy}")
-        return text.isin(absent).to_numpy(copy=True)
+        doubtful = {cell for cell in absent - set(self.settings.missing) if cell.casefold() in _COULD_BE_NAMES}
+        return text.isin(absent - self._names_among(doubtful, name)).to_numpy(copy=True)
 
     def is_text(self, name: str) -> bool:
         """Whether the column holds words and no number at all."""
@@ -81,7 +81,7 @@ class Table:
             return True
         cells = {cell for cell in set(self.text(name)) if not self._means_missing(cell)}
         if not cells:
-            return tidy(name).casefold() in (tidy(listed).casefold() for listed in self.settings.na_is_name)
+            return _is_among(name, [*self.settings.na_is_name, *self.groups])
         return not any(re.match(r"[-+]?\.?[0-9]", cell) or looks_like_number(cell) for cell in cells)
 
     def numbers(self, name: str) -> np.ndarray:
@@ -95,6 +95,17 @@ class Table:
         values[np.isin(values, self._missing_numbers)] = np.nan
         self._refuse_sentinels(name, values)
         return values
+
+    def censored_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """As `numbers`, but a cell such as `<0.05` gives its limit. Also returns which cells are such."""
+        column, text = self.find(name), pd.Series(self.text(name), self.cells.index, object)
+        censored = text.str.match(_BELOW).to_numpy(bool) & ~self.is_missing(name)
+        if not censored.any():
+            return self.numbers(name), censored
+        cells = self.cells.copy(deep=False)
+        cells[column] = cells[column].astype(object).mask(censored, text.str.replace(_BELOW, "", regex=True))
+        values = replace(self, cells=cells).numbers(name)
+        return values, censored & ~np.isnan(values)
 
     def dates(self, name: str) -> np.ndarray:
         """Calendar days, as `datetime64[D]`. A time of day is ignored."""
@@ -163,6 +174,21 @@ class Table:
     def _means_missing(self, text: str) -> bool:
         return text.casefold() in MISSING or text in self.settings.missing
 
+    def _names_among(self, doubtful: set[str], name: str) -> set[str]:
+        """Which of such cells as `NA` are names. R writes that for a missing value, and so does North America."""
+        if not doubtful or _is_among(name, self.settings.na_is_name):
+            return doubtful
+        if not self.is_text(name):
+            return set()
+        column, others = self.find(name), {cell for cell in set(self.text(name)) if not self._means_missing(cell)}
+        if "NA" in doubtful and (_is_among(name, self.groups) or all(map(_INITIALS.fullmatch, others))):
+            remedy = "If it means a missing value, list it under `missing`."
+            self.source.detected.remark(f"'NA' in column '{column}' was read as a name. {remedy}", warning=True)
+            return {"NA"}
+        remedy = "If it is a name, list the column under `na_is_name`."
+        self.source.detected.remark(f"'{min(doubtful)}' in column '{column}' was read as missing. {remedy}")
+        return set()
+
     def _written_numbers(self, name: str) -> np.ndarray:
         codes, distinct = self._distinct(name)
         texts, labelled = list(map(_as_text, distinct)), self.source.codes.get(self.find(name), {})
@@ -206,7 +232,9 @@ def load_table(settings: TableSettings, frame_name: str = "The DataFrame") -> Ta
     """Read the table and keep the selected rows. Messages call a DataFrame `frame_name`."""
     origin = str(settings.path) if isinstance(settings.path, Path) else frame_name
     source = open_source(settings, origin)
-    table = apply_selection(Table(source.cells, origin, source.digest, settings, source=source), settings.select)
+    groups = [name for key in _GROUP_KEYS if isinstance(name := getattr(settings, key, None), str)]
+    table = Table(source.cells, origin, source.digest, settings, source=source, groups=groups)
+    table = apply_selection(table, settings.select)
     for name in settings.na_is_name:
         table.find(name)
     for key in DATE_KEYS:
@@ -232,6 +260,10 @@ def _selected(table: Table, name: str, wanted: list[str]) -> np.ndarray:
             hint = suggest(value, sorted(present))
             raise InputError(f"{table.origin}, column '{name}': `select` asks for '{value}', which no row has. {hint}")
     return text.isin(wanted).to_numpy()
+
+
+def _is_among(name: str, names: Iterable[str]) -> bool:
+    return tidy(name).casefold() in (tidy(other).casefold() for other in names)
 
 
 def _as_text(cell: object) -> str:

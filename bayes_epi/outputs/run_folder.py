@@ -18,6 +18,7 @@ from bayes_epi.config.settings import ModelSettings
 from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.engine.files import FORMAT_VERSION, PARTIAL_SUFFIX, write_atomically
 from bayes_epi.errors import InputError
+from bayes_epi.outputs.csv_text import format_csv, read_csv_cells
 
 PROVENANCE_KEY = "run"
 _LABEL_COLUMNS = ("name", "site", "region", "subgroup", "outcome", "person")
@@ -96,15 +97,14 @@ class RunFolder:
         return json.loads(self.facts.read_text(encoding="utf-8"))
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
-        write_atomically(self.path / f"{name}.csv", table.to_csv(index=False, lineterminator="\n"))
+        write_atomically(self.path / f"{name}.csv", format_csv(table))
 
     def write_tables(self, tables: dict[str, pd.DataFrame]) -> None:
         for name, table in tables.items():
             self.write_table(name, table)
 
     def read_table(self, name: str) -> pd.DataFrame:
-        cells = pd.read_csv(self.path / f"{name}.csv", dtype=str, keep_default_na=False, na_values=[""])
-        return cells.apply(_numbers_if_possible)
+        return read_csv_cells(self.path / f"{name}.csv").apply(_numbers_if_possible)
 
     def reopen(self) -> None:
         """Before more draws are added, set the summary aside, since its presence marks a finished run."""

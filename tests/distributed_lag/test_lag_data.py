@@ -93,7 +93,8 @@ def test_with_no_site_column_there_is_one_named_all(config, frame):
         ("people", 0, "column 'people', row 7: a population of 0"),
         ("temp", "mild", "column 'temp', row 7: 'mild' is not a number"),
         ("date", "2001-01-01", "rows 0 and 7: site 's1' has two rows for 2001-01-01"),
-        ("date", "2201-01-08", "column 'date', row 7: 2201-01-08 makes site 's1' span over"),
+        ("date", "9019-01-08", "column 'date', row 7: '9019-01-08' is not between the years 1800 and 2200"),
+        ("date", "2191-01-08", "column 'date', row 7: 2191-01-08 makes site 's1' span over"),
     ],
 )
 def test_a_bad_cell_is_named(config, frame, column, value, message):

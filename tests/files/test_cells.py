@@ -90,6 +90,15 @@ def test_a_code_that_could_be_real_gets_a_warning(load, cells, warned):
     assert any(note.warning and "`missing`" in note.text for note in notes) == warned
 
 
+def test_a_bound_gives_its_limit_to_those_who_ask_and_codes_are_still_refused(load):
+    content = "site;x\na;<0,05\nb;≤ 0,1\nc;2,5\nd;<9\ne;-999\n"
+    values, censored = load(content, missing=["<9", -999]).censored_numbers("X")
+    np.testing.assert_array_equal(values, [0.05, 0.1, 2.5, np.nan, np.nan])
+    assert censored.tolist() == [1, 1, 0, 0, 0]
+    with pytest.raises(InputError, match="row 6: -999 looks like a code"):
+        load(content).censored_numbers("x")
+
+
 def test_bounds_are_text_to_those_who_ask_and_never_a_category(load):
     table = load(column(["<0.05", "<0.1"]))
     assert list(table.text("x")) == ["<0.05", "<0.1"] and not table.is_text("x")

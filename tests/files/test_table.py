@@ -168,12 +168,14 @@ def test_awkward_names_stand_in_formulas_however_the_header_spaces_them(load):
     np.testing.assert_allclose(built.values, [[1, np.log(2), 3], [4, np.log(5), 6]])
 
 
-def test_na_is_a_category_only_in_the_columns_listed(load, notes_of):
-    content = "region,smoker,x\nEU,no,1\nNA,NA,NA\n,yes,3\n"
-    table = load(content, na_is_name="Region")
-    assert [table.is_missing(name).tolist() for name in table.columns] == [[0, 0, 1], [0, 1, 0], [0, 1, 0]]
-    assert Design("region", table, "covariates").build(np.arange(2)).names == ["intercept", "region=NA"]
-    remarks = [note.text for note in table.source.detected.notes[1:]]
-    assert len(remarks) == 1 and "'NA' in column 'smoker' was read as missing" in remarks[0]
+def test_na_is_a_name_among_initials_and_in_the_columns_listed(load):
+    content = "code,continent,smoker,x\nEU,Asia,no,1\nNA,NA,NA,NA\n,,yes,3\n"
+    table = load(content, na_is_name="Continent")
+    assert [table.is_missing(name).tolist() for name in table.columns] == [[0, 0, 1], [0, 0, 1], [0, 1, 0], [0, 1, 0]]
+    assert Design("code", table, "covariates").build(np.arange(2)).names == ["intercept", "code=NA"]
+    as_name, as_missing = table.source.detected.notes[1:]
+    assert as_name.warning and "'NA' in column 'code' was read as a name" in as_name.text
+    assert "'NA' in column 'smoker' was read as missing" in as_missing.text
+    assert load(content, missing="NA").is_missing("code").tolist() == [0, 1, 1]
     with pytest.raises(InputError, match="no column 'regoin'"):
         load(content, na_is_name="regoin")

@@ -107,3 +107,13 @@ def test_a_run_compares_every_analysis_and_every_pair(tmp_path):
     (tmp_path / "comparison.csv").unlink()
     bayes_epi.report(tmp_path)
     assert (tmp_path / "comparison.csv").read_bytes() == before
+
+
+def test_na_is_a_subgroups_name_unless_it_is_listed_as_missing():
+    config = multicentre_config()
+    table = config["data"]["path"].replace({"group": {"A": "NA", "B": "Europe"}})
+    named = bayes_epi.check(config, {"data.path": table})
+    assert set(named.tables["simpler_analyses"]["name"]) == {"effect[NA]", "effect[Europe]"}
+    assert named.tables["sites"]["people_used"].sum() == 200 and "'NA' in column 'group'" in named.warnings[0]
+    absent = bayes_epi.check(config, {"data.path": table, "data.missing": "NA"})
+    assert absent.tables["sites"]["people_used"].sum() == (table["group"] == "Europe").sum()

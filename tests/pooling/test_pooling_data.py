@@ -129,3 +129,13 @@ def test_a_lag_run_can_be_pooled_again_with_site_data(tmp_path):
     assert "coefficient[coast=y]" in result.summary().index and "%" in repr(result)
     with pytest.raises(InputError, match="not a finished distributed_lag run"):
         bayes_epi.check(config, {"data.path": result.folder})
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_na_is_a_regions_name(apart):
+    table = pd.DataFrame({"site": list("abcdef"), "b": range(6), "se": 1, "zone": ["NA", "Europe"] * 3})
+    data = {"path": table, "site": "site", "estimate": "b", "se": "se", "region": "zone"}
+    config = {"model": "pooling", "data": data, "covariates": "zone"}
+    analysis = analyse(config, {"site_data": {"path": table, "site": "site"}} if apart else {})
+    names = {name for quantity in analysis.model.quantities for name in quantity.element_names}
+    assert {"region_average[NA]", "coefficient[zone=NA]", "site_effect[a]"} <= names

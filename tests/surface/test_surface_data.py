@@ -43,7 +43,8 @@ def test_a_date_in_three_columns_and_shuffled_rows_change_nothing():
     table, dates = config["data"]["path"], pd.to_datetime(config["data"]["path"]["date"]).dt
     split = table.assign(year=dates.year, month=dates.month, day=dates.day).sample(frac=1, random_state=0)
     found = bayes_epi.check(config, {"data.path": split, "data.date": ["year", "month", "day"]})
-    assert repr(found) == repr(bayes_epi.check(config))
+    plain = bayes_epi.check(config)
+    assert found.tables["sites"].equals(plain.tables["sites"]) and found.notes[1:] == plain.notes[1:]
     with pytest.raises(InputError, match="not a year, month and day"):
         bayes_epi.check(config, {"data.path": split.assign(month=13), "data.date": ["year", "month", "day"]})
 

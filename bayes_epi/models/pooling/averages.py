@@ -24,7 +24,7 @@ def read_averages(facts: SiteFacts, data: EstimatesData) -> tuple[Averages, list
     for name in table.columns:
         if (lacking := table.is_missing(name)).all():
             raise InputError(f"{table.origin}, column '{name}': no site that is pooled has a value. Remove its key.")
-        text = f"Column '{name}' is empty or NA for {listing(sites[lacking], 250)}. The averages that use it omit them."
+        text = f"Column '{name}' has no value for {listing(sites[lacking], 250)}. The averages that use it omit them."
         notes += [Note(text, warning=True)] * bool(lacking.any())
     if data.population:
         size = table.numbers(data.population)

@@ -1,6 +1,6 @@
 """Reading the species, their uncertainties and their detection limits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -78,19 +78,11 @@ def species_notes(species: Species) -> list[Note]:
 
 
 def _amounts(table: Table, name: str, settings: SourcesSettings) -> tuple[np.ndarray, np.ndarray]:
-    """A cell such as `<0.05` is censored at that limit."""
-    text = pd.Series(table.text(name), table.cells.index, str)
-    censored = text.str.match(r"<\s*[0-9.,]").to_numpy(bool)
-    if censored.any():
-        table = replace(
-            table, cells=table.cells.assign(**{name: text.str.replace(r"^<\s*(?=[0-9.,])", "", regex=True)})
-        )
     try:
-        values = table.numbers(name)
+        return table.censored_numbers(name)
     except InputError as error:
         hint = " If the column is no species, list it in data.ignore." * (settings.data.species is None)
         raise InputError(f"{error}{hint}") from None
-    return values, censored & ~np.isnan(values)
 
 
 def _keys(table: Table, data: SpeciesData) -> pd.MultiIndex:
