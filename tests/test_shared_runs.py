@@ -16,6 +16,7 @@ from bayes_epi.engine.shared_run import start_run
 from bayes_epi.engine.site_share import SiteShare, Streams
 from bayes_epi.engine.workers import ALONE, Workers
 from bayes_epi.job import Job
+from bayes_epi.models.distributed_lag.imputation import checks
 from bayes_epi.models.distributed_lag.imputation.days import natural
 from bayes_epi.models.distributed_lag.likelihood import FullLikelihood
 from bayes_epi.ops import random
@@ -112,7 +113,7 @@ def sample_in_step(workers, name):
         patch.object(Run, "_new_generator", two_streams),
     ):
         run = start_run(model, job.settings.sampler, job.device, workers).complete([clock])
-    with patch("bayes_epi.models.distributed_lag.imputation.checks.DAILY_MOST_DRAWS", 4):
+    with patch.object(checks, "SamplerSettings", lambda **_: job.settings.sampler):
         tables = analysis.tables | analysis.model.final_tables(run)
     found = {"state": run.snapshot()["state"], "tables": tables, "notes": analysis.notes}
     return found | {"draws": workers.is_first and run.draws.take_unsaved(), "held": run.chains.state}
