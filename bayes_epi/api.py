@@ -58,6 +58,7 @@ def fit(config: Config, overrides: Overrides = (), *, out: Location | None = Non
     if out is not None:
         workers.first_does(RunFolder(Path(out)).require_unused)
     job = Job.prepare(settings, workers)
+    job.require_memory()
     name = settings.model if isinstance(config, Mapping) else Path(config).stem
     folder = workers.first_does(lambda: RunFolder.under_logs(name) if out is None else RunFolder.made(Path(out)))
     with _locked(folder, workers):
@@ -74,6 +75,7 @@ def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) 
     run_folder.read_config()
     with _locked(run_folder, workers):
         job = _resumed_job(run_folder, changes, workers)
+        job.require_memory()
         run, checkpoint = job.start(run_folder)
         run.check_if_due()
         if run.finished and workers.first_does(run_folder.summary.exists):

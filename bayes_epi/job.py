@@ -17,6 +17,7 @@ from bayes_epi.data.detected import detecting
 from bayes_epi.engine.checkpoint import Checkpoint
 from bayes_epi.engine.device import choose_device
 from bayes_epi.engine.interrupts import SaveOnSignal
+from bayes_epi.engine.memory import advising_on_memory, require_room, sampling_needs
 from bayes_epi.engine.run import Observer, Run
 from bayes_epi.engine.shared_run import start_run
 from bayes_epi.engine.target import Target
@@ -33,7 +34,12 @@ from bayes_epi.outputs.terminal import showing_progress
 from bayes_epi.result import Result
 
 # These, and where the data lie, may change when a run is resumed. No other key leaves the chains as they were.
-RESUMABLE_KEYS = ("draws", "max_draws", "device", "checkpoint_every", "share")
+RESUMABLE_KEYS = ("draws", "max_draws", "device", "checkpoint_every", "share", "max_memory")
+SMALLER_DATA = "Use fewer rows or a smaller formula, or share the sites among workers on several machines."
+FEWER_CHAINS = (
+    "Memory grows with the chains and the draws. Lower sampler.chains in a new run, keep fewer draws with "
+    "sampler.thin, lower sampler.checkpoint_every, or share the run among workers on several machines or GPUs."
+)
 
 
 @dataclass(frozen=True)
@@ -50,11 +56,22 @@ class Job:
         device = choose_device(settings.sampler.device)
         if sharing and device.type == "cuda":
             torch.cuda.set_device(device)
-        with torch.no_grad(), detecting() as read:
+        with torch.no_grad(), advising_on_memory(SMALLER_DATA), detecting() as read:
             analysis = find_model(settings.model).prepare(settings, device, **sharing)
         _require_alike(workers, "data", analysis.digests)
         return cls(settings, replace(analysis, notes=read + analysis.notes), device, workers)
 
+    @torch.no_grad()
+    def require_memory(self) -> None:
+        """NUTS runs one chain at a time, and needs no more than the model's own blocks do for one."""
+        sampler, model = self.settings.sampler, self.analysis.model
+        own = len(self.workers.share(sampler.chains)) if model.site_share.is_whole else sampler.chains
+        with advising_on_memory(SMALLER_DATA):
+            needs = sampling_needs(model, sampler, self.device, 1 if sampler.method == "nuts" else max(own, 1))
+        with self.workers.failing_together():
+            require_room(needs, sampler, self.device, FEWER_CHAINS)
+
+    @advising_on_memory(FEWER_CHAINS)
     def start(self, folder: RunFolder) -> tuple[Run, Checkpoint]:
         """The run as its last checkpoint left it, or at its beginning."""
         run = start_run(self._target(), self.settings.sampler, self.device, self.workers)
@@ -65,6 +82,7 @@ class Job:
             raise InputError(f"{folder.path} already has {run.draws.count} draws. Set sampler.{key} to at least that.")
         return run, checkpoint
 
+    @advising_on_memory(FEWER_CHAINS)
     def complete(self, folder: RunFolder, run: Run, checkpoint: Checkpoint, console: Console) -> Result:
         self.workers.first_does(lambda: folder.write_tables(self.analysis.tables))
         saver = SaveOnSignal(checkpoint)

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import arviz
@@ -18,6 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import bayes_epi
 from bayes_epi import InputError
+from bayes_epi.engine.checkpoint import _load
 from bayes_epi.outputs.run_folder import RunFolder
 from tests.support.examples import lag_config
 
@@ -126,12 +128,12 @@ def test_a_run_survives_a_crash_at_every_write(config, unbroken, tmp_path, monke
     """Each attempt dies at the first write that no attempt has died at, so the run creeps through them all."""
     crashed, replace = set(), Path.replace
 
-    def crash_once(partial, path):
+    def crash_once(source, path):
         write = (path.name, len(list(tmp_path.glob("checkpoint/draws-*"))) * (path.name == "state.pt"))
         if write not in crashed:
             crashed.add(write)
             raise OSError(28, "No space left on device")
-        return replace(partial, path)
+        return replace(source, path)
 
     monkeypatch.setattr(Path, "replace", crash_once)
     while not (tmp_path / "summary.csv").exists():
@@ -213,6 +215,47 @@ def test_one_flipped_bit_in_the_draws_is_noticed(copy):
     path.write_bytes(content)
     with pytest.raises(InputError, match=r"draws-000002\.pt is missing, damaged"):
         bayes_epi.resume(copy)
+
+
+@pytest.mark.parametrize("name", ["state.pt", "draws-000006.pt"])
+def test_a_damaged_last_checkpoint_leaves_the_one_before(unbroken, copy, name):
+    path = copy / "checkpoint" / name
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match=rf"{name} is missing, damaged.*delete .*state\.pt .* from iteration 140"):
+        bayes_epi.resume(copy)
+    (copy / "checkpoint/state.pt").unlink()
+    assert bayes_epi.resume(copy, quiet=True).posterior.equals(unbroken.posterior)
+    assert summary_bytes(copy) == summary_bytes(unbroken.folder)
+
+
+def test_any_damage_to_the_state_is_noticed_or_harmless(copy):
+    path, rng = copy / "checkpoint/state.pt", np.random.default_rng(0)
+    content, state, noticed = path.read_bytes(), _load(path)["run"]["state"], 0
+    for place in [*rng.integers(len(content), size=100), *range(len(content) - 100, len(content))]:
+        path.write_bytes(content[:place] + bytes([content[place] ^ rng.integers(1, 256)]) + content[place + 1 :])
+        if loaded := _load(path):
+            torch.testing.assert_close(loaded["run"]["state"], state, rtol=0, atol=0)
+        noticed += not loaded
+    assert noticed > 50
+
+
+def test_writes_that_run_out_of_room_end_in_an_error_and_lose_nothing(config, unbroken, tmp_path):
+    """The system's limit on the size of a file stops a write part of the way, as a full disk does."""
+    resource, failed = pytest.importorskip("resource"), []
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    verb = partial(bayes_epi.fit, config, SHORT, out=tmp_path)
+    whole = (unbroken.folder / "posterior.nc").stat().st_size
+    for room in (2_000, 15_000, 50_000, whole - 1_000, whole - 10_000, whole):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            with pytest.raises(OSError, match="too large") as error:
+                verb(quiet=True)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        failed.append(Path(error.value.filename or "events").name)
+        verb = partial(bayes_epi.resume, tmp_path)
+    assert {"events", "state.pt", "posterior.nc"} <= set(failed) and not list(tmp_path.rglob("*.partial"))
+    assert verb(quiet=True).posterior.equals(unbroken.posterior)
 
 
 def test_a_newer_format_is_refused(copy):

@@ -97,9 +97,7 @@ def sample_in_step(workers, name):
         return real["gamma"](shape, generator) if isinstance(generator, Streams) else shape + wave(shape.shape)
 
     def two_streams(run, device):
-        streams = Streams(device).manual_seed(run.settings.seed)
-        streams.own = torch.Generator(device)
-        return streams
+        return Streams.seeded(device, run.settings.seed, 0)
 
     config = IN_STEP[name]()
     config["sampler"] |= {"chains": 3, "warmup": 4, "draws": 6}

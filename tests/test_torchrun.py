@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import bayes_epi
+from tests.support.proofs import assert_same_posterior
 from tests.support.workers import start_workers, torchrun
 
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:No site has daily")
@@ -91,3 +92,15 @@ def test_a_run_passes_between_sites_one_process_and_chains(unbroken, tmp_path):
     assert after.isel(draw=slice(40)).equals(before) and after.sizes["draw"] == draws
     assert facts["sharing"] == "chains on 2 workers" and facts["failures"]["curves"] == [0, 0, 0]
     assert len(facts["acceptance"]["sites"]) == 3 and max(facts["acceptance"]["sites"]) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "scenario"), [("sources", {"days": 150}), ("cohort", {"people": 100})])
+def test_models_with_no_sites_share_their_chains(model, scenario, tmp_path):
+    config, keys = bayes_epi.simulate(model, scenario, out=tmp_path), ("sampler.chains=5", "sampler.draws=400")
+    assert "with the chains on 2 workers" in finish(torchrun(2, "fit", config, *keys, "--out", tmp_path / "shared"))
+    results = bayes_epi.load(tmp_path / "shared"), bayes_epi.fit(config, keys, out=tmp_path / "alone", quiet=True)
+    shapes = [{name: table.shape for name, table in result.tables.items()} for result in results]
+    assert shapes[0] == shapes[1]
+    draws = [result.posterior.to_stacked_array("name", ["chain", "draw"]).transpose("name", ...) for result in results]
+    assert_same_posterior(*(torch.tensor(each.to_numpy()[draws[1].to_numpy().any((1, 2))]) for each in draws))

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from bayes_epi.config.section import Section, Whole
+from bayes_epi.config.section import Positive, Section, Whole
 from bayes_epi.diagnostics.convergence import LEAST_DRAWS
 
 
@@ -28,6 +28,8 @@ class SamplerSettings(Section):
     """`auto`, `cpu`, `cuda` or `cuda:n`."""
     checkpoint_every: Whole = Field(250, ge=1)
     """Iterations between checkpoints."""
+    max_memory: Positive | None = None
+    """In GB, for each process. A run that is predicted to need more is refused. Left out, all that the device has."""
     share: Literal["auto", "chains", "sites"] = "auto"
     """What the workers that torchrun starts share out. `auto` is the sites where the model can, or else the chains."""
 

@@ -55,6 +55,7 @@ class Checkpoint(Observer):
             )
         self._segments = saved["segments"]
         run.restore(saved["run"])
+        self._saved_at = run.iteration
         run.workers.first_does(lambda: self._restore_draws(run))
 
     def segments(self) -> Iterator[State]:

@@ -64,10 +64,7 @@ class SharedRun(Run):
         return self._tensors(self._division.whole(parts)) if parts else {}
 
     def _new_generator(self, device: torch.device) -> Generator:
-        streams = Streams(device)
-        streams.manual_seed(self.settings.seed)
-        streams.own = Generator(device).manual_seed(self._own_seed(0))
-        return streams
+        return Streams.seeded(device, self.settings.seed, self._own_seed(0))
 
     def _own_seed(self, iteration: int) -> int:
         """Of a stream that no worker has used, however often the run was shared out anew."""

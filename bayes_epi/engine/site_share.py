@@ -23,6 +23,13 @@ class Streams(Generator):
 
     own: Generator
 
+    @classmethod
+    def seeded(cls, device: torch.device, common: int, own: int) -> "Streams":
+        streams = cls(device)
+        streams.manual_seed(common)
+        streams.own = Generator(device).manual_seed(own)
+        return streams
+
 
 def own_stream(generator: Generator) -> Generator:
     return generator.own if isinstance(generator, Streams) else generator

@@ -1,8 +1,11 @@
 """posterior.nc, in ArviZ's layout."""
 
+import io
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
 import numpy as np
@@ -25,9 +28,40 @@ def write_posterior(path: Path, draws: Draws, segments: Iterator[State], constan
     if constants:
         groups["constant_data"] = constants
     with atomically(path) as partial:
-        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
-        with h5netcdf.File(partial, "a") as file:
+        with _LateErrors(partial, "w+") as stream:
+            xr.DataTree.from_dict(groups).to_netcdf(stream, engine="h5netcdf")
+        with _LateErrors(partial, "r+") as stream, h5netcdf.File(stream, "r+") as file:
             _append_stored(file, draws, chain([first], segments))
+
+
+class _LateErrors(io.FileIO):
+    """HDF5 crashes the process after a failed write, so it hears of none. The error is raised at the end."""
+
+    _error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        with self._noting_errors():
+            while rest and not self._error:
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting_errors():
+            super().truncate(size)
+        return size or 0
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        if self._error:
+            raise self._error
+
+    @contextmanager
+    def _noting_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._error = self._error or error
 
 
 def _reported(draws: Draws) -> xr.Dataset:

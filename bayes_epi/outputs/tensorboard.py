@@ -3,19 +3,18 @@
 import io
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from bayes_epi.engine.run import Observer, Run
 from bayes_epi.outputs.drawing import as_png
+from bayes_epi.outputs.event_log import EventLog
 from bayes_epi.outputs.summary import summarise, worst_diagnostics
 
 TRACE_EVERY = 5
@@ -31,9 +30,8 @@ class TensorBoard(Observer):
     def __init__(
         self, folder: Path, run: Run, config: str, figure: Callable[[pd.DataFrame], tuple[str, Figure]]
     ) -> None:
-        def writer(path: Path) -> SummaryWriter:
-            # Purging hides what a killed run wrote after its last checkpoint.
-            return SummaryWriter(str(path), purge_step=run.iteration + 1, max_queue=1000)
+        def writer(path: Path) -> EventLog:
+            return EventLog(path, run.iteration + 1)  # which hides what a killed run wrote after its last checkpoint
 
         self._main = writer(folder)
         self._chains = [writer(folder / f"chain_{chain}") for chain in range(min(run.settings.chains, MOST_CHAINS))]
@@ -41,7 +39,7 @@ class TensorBoard(Observer):
         self._columns = _charted_columns(run)
         self._acceptance: list[dict[str, Tensor]] = []
         self._flushed_at, self._drawn_at = time.monotonic(), -float("inf")
-        self._main.add_text("config", "".join(f"    {line}\n" for line in config.splitlines()), run.iteration + 1)
+        self._main.add_config(config, run.iteration + 1)
 
     def after_sweep(self, run: Run) -> None:
         self._acceptance.append(run.last_acceptance)
@@ -57,7 +55,7 @@ class TensorBoard(Observer):
         scalars = {"r_hat/worst": r_hat, "ess/least": ess}
         for prefix, column in {"r_hat": "r_hat", "ess": "ess_bulk"}.items():
             scalars |= self._tagged(prefix, run.diagnostics[column][0].tolist())
-        _write_scalars(self._main, scalars, run.iteration)
+        self._main.add_scalars(scalars, run.iteration)
         if run.finished or time.monotonic() - self._drawn_at > FIGURE_SECONDS:
             self._write_distributions(run)
             self._drawn_at = time.monotonic()
@@ -75,13 +73,13 @@ class TensorBoard(Observer):
         rates = {name: torch.cat([sweep[name] for sweep in recent]).mean(0).tolist() for name in recent[0]}
         for chain, writer in enumerate(self._chains):
             acceptance = {f"acceptance/{name}": by_chain[chain] for name, by_chain in rates.items()}
-            _write_scalars(writer, self._tagged("trace", values[chain]) | acceptance, run.iteration)
+            writer.add_scalars(self._tagged("trace", values[chain]) | acceptance, run.iteration)
 
     def _write_distributions(self, run: Run) -> None:
         for tag, column in self._columns.items():
-            self._main.add_histogram(f"posterior/{tag}", run.draws.reported[0, column], run.iteration, bins=40)
+            self._main.add_histogram(f"posterior/{tag}", run.draws.reported[0, column], run.iteration)
         name, figure = self._figure(summarise(run))
-        self._main.add_image(name, imread(io.BytesIO(as_png(figure))), run.iteration, dataformats="HWC")
+        self._main.add_image(name, imread(io.BytesIO(as_png(figure))), run.iteration)
 
 
 def _charted_columns(run: Run) -> dict[str, int]:
@@ -89,10 +87,3 @@ def _charted_columns(run: Run) -> dict[str, int]:
     headline = [quantity for quantity in run.draws.quantities if quantity.role == "headline"]
     ranked = sorted((rank, name) for quantity in headline for rank, name in enumerate(quantity.element_names))
     return {re.sub(r"[^\w\[\],.=+\- ]", "_", name): run.draws.names.index(name) for _, name in ranked[:MOST_TRACES]}
-
-
-def _write_scalars(writer: SummaryWriter, scalars: Mapping[str, float], step: int) -> None:
-    """One event for all of them, which is many times cheaper than `add_scalar` for each."""
-    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-    assert writer.file_writer is not None
-    writer.file_writer.add_summary(Summary(value=values), step)

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
-from torch.utils.tensorboard import SummaryWriter
 
+from bayes_epi.outputs.event_log import EventLog
 from bayes_epi.studies.fitting import ACCEPTANCE
 from bayes_epi.studies.metrics import COUNTS, METRICS, study_table
 
@@ -17,11 +18,11 @@ class StudyBoard:
     def __init__(self, folder: Path, methods: Iterable[str], own_metrics: Iterable[str], config: str) -> None:
         self._own = list(own_metrics)
         self._writers = {
-            method: SummaryWriter(str(folder / re.sub(r"[^\w=-]", "_", f"{index}_{method}")[:80]), max_queue=1000)
+            method: EventLog(folder / re.sub(r"[^\w=-]", "_", f"{index}_{method}")[:80])
             for index, method in enumerate(methods)
         }
-        with SummaryWriter(str(folder)) as main:
-            main.add_text("config", "".join(f"    {line}\n" for line in config.splitlines()))
+        with closing(EventLog(folder)) as main:
+            main.add_config(config)
 
     def update(self, rows: pd.DataFrame) -> None:
         """With all the rows that one scenario has so far."""
@@ -31,8 +32,7 @@ class StudyBoard:
             scalars |= {f"{name}/{scenario}": table[name].iloc[0] for name in COUNTS}
             scalars[f"r_hat/worst/{scenario}"] = own["r_hat"].max()
             scalars |= {f"{name}/{scenario}": x for name, x in own.filter(like=ACCEPTANCE).mean().dropna().items()}
-            for tag, value in scalars.items():
-                writer.add_scalar(tag, value, table["replicates"].iloc[0])
+            writer.add_scalars(scalars, table["replicates"].iloc[0])
             writer.flush()
 
     def close(self) -> None:

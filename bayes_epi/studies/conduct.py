@@ -8,6 +8,7 @@ from pathlib import Path
 
 from rich.console import Console
 
+from bayes_epi.engine.memory import advising_on_memory
 from bayes_epi.engine.workers import Workers
 from bayes_epi.errors import Interrupted
 from bayes_epi.outputs.run_folder import RunFolder
@@ -23,7 +24,7 @@ def new_folder(out: Path | None, name: str, workers: Workers) -> Path:
 @contextmanager
 def writing(folder: RunFolder, workers: Workers) -> Iterator[None]:
     """Holds the lock. All that is finished is on the disk already, so Ctrl-C has nothing to save."""
-    with ExitStack() as stack:
+    with ExitStack() as stack, advising_on_memory("Resume with a smaller `chunk` or `memory`, or use fewer chains."):
         workers.first_does(lambda: stack.enter_context(folder.locked()))
         try:
             yield

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import torch
 
+from bayes_epi.engine.memory import bytes_held
 from bayes_epi.engine.target import Target
 from bayes_epi.errors import InputError, counted, suggest
 from bayes_epi.models.base import Example
 from bayes_epi.models.batching import Replicate
 from bayes_epi.studies.batches import Batches
-from bayes_epi.studies.memory import bytes_held, bytes_to_fit
+from bayes_epi.studies.memory import bytes_to_fit
 from bayes_epi.studies.scenarios import Scenario
 from bayes_epi.studies.settings import StudySettings
 

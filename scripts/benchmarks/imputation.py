@@ -20,7 +20,7 @@ SETTINGS = (
     "sampler.device=cpu",
 )
 JOINT = (*SETTINGS, "impute={method: joint}")
-DRAWS, SPARSE = 240, 97
+DRAWS, SHARED_DRAWS, SPARSE = 240, 120, 97
 
 
 @cache
@@ -71,4 +71,16 @@ def memory(bench: Bench) -> Row:
     return Row("Imputation, peak memory with 4 chains", ours, "", f"{long / short - 1:+.0%}", "Under 3 GB, and flat")
 
 
-BENCHMARKS = {"joint_nuts": against_nuts, "expected": against_complete_data, "imputation_memory": memory}
+def two_workers(bench: Bench) -> Row:
+    length = (f"sampler.draws={SHARED_DRAWS}", f"sampler.warmup={SHARED_DRAWS // 2}")
+    two, one = (bench.seconds_on_workers(count, _config(bench, SPARSE), *JOINT, *length) for count in (2, 1))
+    work = "Imputation, `joint`, sites shared by two one-thread workers"
+    return Row(work, f"{two:.0f} s", f"{one:.0f} s on one thread", f"{one / two:.2f} times", "1.6")
+
+
+BENCHMARKS = {
+    "joint_nuts": against_nuts,
+    "expected": against_complete_data,
+    "imputation_memory": memory,
+    "two_workers": two_workers,
+}

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 PEERS = Path(__file__).parent / "peers"
+LOOPBACK = "127.0.0.1"
 
 
 class MissingPeer(Exception):
@@ -55,6 +57,18 @@ class Bench:
         command = [sys.executable, "-c", _REPORTING_PEAK, "fit", str(config), *overrides, "--out", str(out)]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
         return TimedFit(out, time.perf_counter() - start, int(done.stdout.split()[-2]) * 1024 / 1e9)
+
+    def seconds_on_workers(self, workers: int, config: Path, *overrides: str) -> float:
+        """The whole command under torchrun, with one thread for each worker."""
+        with socket.socket() as probe:
+            probe.bind((LOOPBACK, 0))
+            place = ["--master-addr", LOOPBACK, "--local-addr", LOOPBACK, "--master-port", str(probe.getsockname()[1])]
+        launcher = ["-m", "torch.distributed.run", *place, "--nproc-per-node", str(workers)] if workers > 1 else []
+        command = [sys.executable, *launcher, "-m", "bayes_epi", "fit", str(config), *overrides]
+        threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        out, start = tempfile.mkdtemp(dir=self.folder), time.perf_counter()
+        subprocess.run([*command, "--out", out], stdout=subprocess.DEVNULL, check=True, env=os.environ | threads)
+        return time.perf_counter() - start
 
     def r(self, script: str, *arguments: object, needs: str = "stats", threads: int = 1) -> dict[str, Any]:
         probe = ["Rscript", "-e", f"library({needs})"]

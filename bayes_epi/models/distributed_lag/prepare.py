@@ -12,11 +12,13 @@ from bayes_epi.data.calendar import site_labels
 from bayes_epi.data.joined import join_tables
 from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, first_faults
 from bayes_epi.data.table import load_table
+from bayes_epi.engine.memory import require_room
 from bayes_epi.engine.site_share import SiteShare
 from bayes_epi.engine.workers import ALONE, Workers
 from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.base import Analysis, Model
 from bayes_epi.models.distributed_lag.accounts import account_for_sites, site_notes, sparse_site_notes
+from bayes_epi.models.distributed_lag.basis import lag_basis
 from bayes_epi.models.distributed_lag.first_stage import SiteFits, fit_sites
 from bayes_epi.models.distributed_lag.imputation.model import DailySites, ImputedLagModel
 from bayes_epi.models.distributed_lag.imputation.prepare import Imputation
@@ -26,6 +28,8 @@ from bayes_epi.models.distributed_lag.settings import InverseWishartPrior, LagMo
 from bayes_epi.models.propriety import check_propriety
 
 OVERDISPERSED = 1.25
+# Fitting the sites holds this many copies of their designs at once.
+DESIGN_COPIES = 4
 
 
 def prepare(settings: LagModelSettings, device: torch.device, workers: Workers = ALONE) -> Analysis:
@@ -100,9 +104,19 @@ def _fit_and_account(
     sites: list[SiteDays], settings: LagModelSettings, device: torch.device, share: SiteShare
 ) -> tuple[SiteFits, pd.DataFrame]:
     with share.workers.failing_together():  # a formula may fail at one worker's site
+        _require_memory(sites, settings, device)
         usable, lost = zip(*(site.complete_days(settings.lags) for site in sites), strict=True)
     fits = fit_sites(stack_sites(sites, usable, settings, device, share))
     return fits, share.join_rows(account_for_sites(sites, lost, fits, settings))
+
+
+def _require_memory(sites: list[SiteDays], settings: LagModelSettings, device: torch.device) -> None:
+    """Before any design but the longest site's is built."""
+    days, width = max(sites, key=lambda site: len(site.counts)).confounders.shape
+    width += lag_basis(settings.lags).shape[1]
+    purpose = f"{counted(len(sites), 'site')} of {counted(days, 'day')} and {counted(width, 'column')}"
+    remedy = "Use fewer confounder columns, as with a smaller df, or share the sites among workers on several machines."
+    require_room({purpose: DESIGN_COPIES * 8 * len(sites) * days * width}, settings.sampler, device, remedy)
 
 
 def _check_prior(settings: LagModelSettings, design: SiteDesign, effects: int, origin: str) -> list[Note]:
