@@ -1,6 +1,6 @@
 """How a model takes many data sets as one batch, for a study. A model that says nothing is fitted to one at a time."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from bayes_epi.config.settings import ModelSettings
 from bayes_epi.engine.target import Target
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 
@@ -33,6 +34,8 @@ class Member(Generic[T]):
     content: T
     converged: bool = True
     """Of any earlier stage that had to be sampled."""
+    decisions: Mapping[str, float] = field(default_factory=dict)
+    """What such a stage settled outright. A study scores each as an estimate whose interval is that one point."""
 
 
 class Misfits(Exception):
@@ -52,11 +55,20 @@ class Batching:
     """Work on all the replicates at once that `read` needs. It leaves its results in their memos."""
     settings: type[ModelSettings] | None = None
     """The model's settings with further keys, where a study has a use for some."""
+    set_up_chains: int = 0
+    """How many chains run at once before the sampler's own start, for judging the memory."""
 
 
 def layout_of(*parts: object) -> Hashable:
     """Something that compares equal where all the parts do, arrays and lists included."""
     return tuple(map(_hashable, parts))
+
+
+def grouped(items: Mapping[K, T], layout: Callable[[T], Hashable]) -> list[dict[K, T]]:
+    groups: dict[Hashable, dict[K, T]] = {}
+    for key, item in items.items():
+        groups.setdefault(layout(item), {})[key] = item
+    return list(groups.values())
 
 
 def side_by_side(items: Iterable[object], *names: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Sampling a batch whose replicates each stop by the rule of a single fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 
@@ -12,6 +13,8 @@ from bayes_epi.engine.target import Target
 # Once so few are left, starting them again in a batch of their own is cheaper than going on with the whole.
 STRAGGLERS = 0.15
 
+M = TypeVar("M")
+R = TypeVar("R")
 Take = Callable[[Run, list[int]], None]
 
 
@@ -20,6 +23,25 @@ def settle(target: Target, settings: SamplerSettings, device: torch.device, take
     run = _SettlingRun(target, settings, device)
     run.complete([_Taker(take)])
     return run.waiting
+
+
+def settle_all(
+    members: Sequence[M],
+    stack: Callable[[Sequence[M]], Target],
+    settings: SamplerSettings,
+    device: torch.device,
+    result: Callable[[Run, int], R],
+) -> list[tuple[R, bool]]:
+    """Each member's result, from the run in which it ended and its place there, with whether it converged."""
+    results: dict[int, tuple[R, bool]] = {}
+
+    def take(run: Run, positions: list[int]) -> None:
+        converged = has_converged(run.diagnostics).all(-1).tolist()
+        results.update({at: (result(run, at), converged[at]) for at in positions})
+
+    if left := settle(stack(members), settings, device, take):
+        results |= zip(left, settle_all([members[at] for at in left], stack, settings, device, result), strict=True)
+    return [results[at] for at in range(len(members))]
 
 
 class _SettlingRun(Run):

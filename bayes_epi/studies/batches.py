@@ -1,7 +1,6 @@
 """Sorting replicates into the batches that their model can stack."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import torch
 from bayes_epi.engine.target import Target
 from bayes_epi.errors import InputError
 from bayes_epi.models import find_model
-from bayes_epi.models.batching import Batching, Member, Misfits, Replicate
+from bayes_epi.models.batching import Batching, Member, Misfits, Replicate, grouped
 
 # What one bad data set can raise. Anything else is a fault in the code, and stops the study.
 DATA_FAULTS = (InputError, torch.linalg.LinAlgError)
@@ -21,6 +20,10 @@ class Batch:
     members: dict[int, Member]
     """By their positions among the replicates."""
     stack: Callable[[Sequence[Any], torch.device], Target]
+
+    @property
+    def decided(self) -> list[str]:
+        return list(next(iter(self.members.values())).decisions)
 
     def only(self, positions: Iterable[int]) -> "Batch":
         return replace(self, members={position: self.members[position] for position in positions})
@@ -62,7 +65,7 @@ class Batches:
 
     def _read(self, batching: Batching) -> None:
         batching.first_stage(self._replicates, self._device)
-        by_layout: dict[Hashable, dict[int, Member]] = defaultdict(dict)
+        members = {}
         for position, replicate in enumerate(self._replicates):
             try:
                 member = batching.read(replicate, self._device)
@@ -72,8 +75,8 @@ class Batches:
             if member is None:
                 self.waiting.append(self._alone(position))
             else:
-                by_layout[member.layout][position] = member
-        self.waiting += [Batch(members, batching.stack) for members in by_layout.values()]
+                members[position] = member
+        self.waiting += [Batch(group, batching.stack) for group in grouped(members, lambda member: member.layout)]
 
     def _alone(self, position: int) -> Batch:
         member = Member(None, self._replicates[position].settings)

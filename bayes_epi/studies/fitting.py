@@ -77,8 +77,10 @@ class _Fits:
         while taken := batches.take():
             batch, target = taken
             try:
-                left = settle(Scored(target, self._names), sampler, device, partial(self._take, batch))
-                batches.waiting.append(batch.only(list(batch.members)[at] for at in left))
+                self._take_decisions(batch)
+                if sampled := [name for name in self._names if name not in batch.decided]:
+                    left = settle(Scored(target, sampled), sampler, device, partial(self._take, batch))
+                    batches.waiting.append(batch.only(list(batch.members)[at] for at in left))
             except DATA_FAULTS as fault:
                 batches.split(batch, fault)
             sampler = sampler.model_copy(update={"seed": sampler.seed + 1})
@@ -91,12 +93,21 @@ class _Fits:
         by_row = {name: np.repeat(column.to_numpy(), len(self._names)) for name, column in facts.items()}
         return {name: values.ravel() for name, values in self._estimates.items()} | by_row
 
+    def _take_decisions(self, batch: Batch) -> None:
+        for position, member in batch.members.items():
+            self._facts[position] |= {"converged": member.converged, "batch": len(batch.members)}
+            for name in member.decisions.keys() & self._names:
+                point = dict.fromkeys(("mean", "q2.5", "q50", "q97.5"), member.decisions[name]) | {"sd": 0}
+                for column, value in point.items():
+                    self._estimates[column][position, self._names.index(name)] = value
+
     def _take(self, batch: Batch, run: Run, ending: list[int]) -> None:
         positions, draws = np.array(list(batch.members))[ending], run.draws.reported[ending]
         diagnostics = {name: values[ending] for name, values in run.diagnostics.items()}
-        columns = estimates(draws) | diagnostics | {"rank": _ranks(draws, draws.new_tensor(self._truth[positions]))}
+        cells = np.ix_(positions, [at for at, name in enumerate(self._names) if name not in batch.decided])
+        columns = estimates(draws) | diagnostics | {"rank": _ranks(draws, draws.new_tensor(self._truth[cells]))}
         for name, values in columns.items():
-            self._estimates[name][positions] = values.cpu().numpy()
+            self._estimates[name][cells] = values.cpu().numpy()
         converged, sound = has_converged(diagnostics).all(-1).tolist(), draws.isfinite().flatten(1).all(1).tolist()
         rates = {ACCEPTANCE + move: rate.mean(1)[ending].tolist() for move, rate in run.acceptance.items()}
         failures = torch.stack(list(run.chains.failures.values())).sum(0)[ending]

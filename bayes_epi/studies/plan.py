@@ -7,18 +7,22 @@ from dataclasses import dataclass
 
 import torch
 
+from bayes_epi.config.sampler import SamplerSettings
+from bayes_epi.diagnostics.convergence import LEAST_DRAWS
 from bayes_epi.engine.memory import bytes_held
-from bayes_epi.engine.target import Target
+from bayes_epi.engine.target import Quantity, Target
 from bayes_epi.errors import InputError, counted, suggest
 from bayes_epi.models.base import Example
 from bayes_epi.models.batching import Replicate
-from bayes_epi.studies.batches import Batches
+from bayes_epi.studies.batches import Batch, Batches
 from bayes_epi.studies.memory import bytes_to_fit
 from bayes_epi.studies.scenarios import Scenario
 from bayes_epi.studies.settings import StudySettings
 
 # A method that fails on this many replicates running is taken to be wrongly set.
 TRIES = 8
+# For any earlier stage that takes the method's sampler. Only the shapes of its results matter in a trial.
+BRIEF = SamplerSettings(warmup=0, draws=LEAST_DRAWS)
 
 
 @dataclass(frozen=True)
@@ -85,25 +89,26 @@ def _try(scenario: Scenario, device: torch.device) -> Trial:
         scenario.settings(examples[0], method, 0)
     names, sizes, choices = {}, [], set()
     for method in scenario.study.methods:
-        example, replicate, target = _first_that_fits(scenario, method, examples, memos, device)
-        known = {name: q for q in target.quantities for name in q.element_names if name in example.truth}
+        example, batch, target = _first_that_fits(scenario, method, examples, memos, device)
+        quantities = [*target.quantities, *map(Quantity, batch.decided)]
+        known = {name: q for q in quantities for name in q.element_names if name in example.truth}
         wanted = scenario.study.quantities
         names[method] = [n for n, q in known.items() if ({n, q.name} & set(wanted) if wanted else q.role == "headline")]
-        sizes.append(bytes_to_fit(target, len(names[method]), replicate.settings.sampler, device))
+        sizes.append(bytes_to_fit(target, len(names[method]), scenario.settings(example, method, 0), device))
         choices |= set(known)
     return Trial(names, (max(sizes) + bytes_held(examples[0].tables, memos[0])) / 1e9, choices)
 
 
 def _first_that_fits(
     scenario: Scenario, method: str, examples: dict[int, Example], memos: dict[int, dict], device: torch.device
-) -> tuple[Example, Replicate, Target]:
+) -> tuple[Example, Batch, Target]:
     faults = []
     for index in range(min(TRIES, scenario.study.replicates)):
         example = examples[index] = examples.get(index) or scenario.simulate(index)
-        replicate = Replicate(scenario.settings(example, method, 0), memos[index])
-        batches = Batches([replicate], device)
+        settings = scenario.settings(example, method, 0).model_copy(update={"sampler": BRIEF})
+        batches = Batches([Replicate(settings, memos[index])], device)
         if taken := batches.take():
-            return example, replicate, taken[1]
+            return example, *taken
         faults.append(batches.faults[0])
     tried = counted(len(faults), "data set")
     raise InputError(f"Scenario '{scenario.name}', method '{method}' fails on the first {tried}. {faults[0]}")

@@ -23,6 +23,7 @@ from bayes_epi.errors import InputError, counted, listing, suggest
 from bayes_epi.job import RESUMABLE_KEYS
 from bayes_epi.models import find_model
 from bayes_epi.models.base import numbered
+from bayes_epi.outputs.csv_text import read_csv_cells
 from bayes_epi.outputs.drawing import interval_plot
 from bayes_epi.outputs.findings import Plot
 from bayes_epi.outputs.run_folder import RunFolder
@@ -81,7 +82,7 @@ def load(path: Path) -> Study:
     folder.read_config()
     if not folder.summary.exists():
         raise InputError(f"The sensitivity analysis in {path} has not finished. Finish it with `resume`.")
-    cells = pd.read_csv(folder.summary, dtype=str, keep_default_na=False)
+    cells = read_csv_cells(folder.summary).fillna("")
     numbers = {name: [float(cell or "nan") for cell in cells[name]] for name in SUMMARY}
     return _findings(path, cells.assign(**numbers, converged=cells["converged"] == "True"))
 

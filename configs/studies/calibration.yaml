@@ -7,6 +7,7 @@ scenarios:
   surface: {simulator: surface.prior}
   cohort_dense: {simulator: cohort.prior, kind: dense}
   cohort_joint: {simulator: cohort.prior, kind: joint}
+  sources: {simulator: sources.prior}
 ranks: true
 replicates: 1000
 chunk: 250

@@ -73,7 +73,7 @@ def memory(bench: Bench) -> Row:
 
 def two_workers(bench: Bench) -> Row:
     length = (f"sampler.draws={SHARED_DRAWS}", f"sampler.warmup={SHARED_DRAWS // 2}")
-    two, one = (bench.seconds_on_workers(count, _config(bench, SPARSE), *JOINT, *length) for count in (2, 1))
+    two, one = (bench.on_workers(count, "fit", _config(bench, SPARSE), *JOINT, *length).seconds for count in (2, 1))
     work = "Imputation, `joint`, sites shared by two one-thread workers"
     return Row(work, f"{two:.0f} s", f"{one:.0f} s on one thread", f"{one / two:.2f} times", "1.6")
 

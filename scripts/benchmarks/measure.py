@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -53,22 +54,16 @@ class Bench:
 
     def fit(self, config: Path, *overrides: str) -> TimedFit:
         """The whole command: imports, reading, warm-up, draws, checkpoints, TensorBoard and the report."""
-        out, start = Path(tempfile.mkdtemp(dir=self.folder)), time.perf_counter()
-        command = [sys.executable, "-c", _REPORTING_PEAK, "fit", str(config), *overrides, "--out", str(out)]
-        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
-        return TimedFit(out, time.perf_counter() - start, int(done.stdout.split()[-2]) * 1024 / 1e9)
+        return self._timed([], ["fit", str(config), *overrides], {})
 
-    def seconds_on_workers(self, workers: int, config: Path, *overrides: str) -> float:
-        """The whole command under torchrun, with one thread for each worker."""
+    def on_workers(self, workers: int, verb: str, config: Path, *overrides: str) -> TimedFit:
+        """The whole command under torchrun, with one thread for each worker. Their peaks of memory are added up."""
         with socket.socket() as probe:
             probe.bind((LOOPBACK, 0))
             place = ["--master-addr", LOOPBACK, "--local-addr", LOOPBACK, "--master-port", str(probe.getsockname()[1])]
-        launcher = ["-m", "torch.distributed.run", *place, "--nproc-per-node", str(workers)] if workers > 1 else []
-        command = [sys.executable, *launcher, "-m", "bayes_epi", "fit", str(config), *overrides]
+        torchrun = [sys.executable, "-m", "torch.distributed.run", *place, "--nproc-per-node", str(workers)]
         threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        out, start = tempfile.mkdtemp(dir=self.folder), time.perf_counter()
-        subprocess.run([*command, "--out", out], stdout=subprocess.DEVNULL, check=True, env=os.environ | threads)
-        return time.perf_counter() - start
+        return self._timed([*torchrun, "--no-python"] * (workers > 1), [verb, str(config), *overrides], threads)
 
     def r(self, script: str, *arguments: object, needs: str = "stats", threads: int = 1) -> dict[str, Any]:
         probe = ["Rscript", "-e", f"library({needs})"]
@@ -80,6 +75,13 @@ class Bench:
         if subprocess.run([self.numpyro_python, "-c", "import numpyro"], capture_output=True).returncode:
             raise MissingPeer("it needs NumPyro; see --numpyro-python")
         return _json_from([self.numpyro_python, PEERS / script, *arguments], {})
+
+    def _timed(self, launcher: list[str], arguments: list[str], environment: dict[str, str]) -> TimedFit:
+        out, start = Path(tempfile.mkdtemp(dir=self.folder)), time.perf_counter()
+        command = [*launcher, sys.executable, "-c", _REPORTING_PEAK, *arguments, "--out", str(out)]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | environment)
+        kilobytes = sum(map(int, re.findall(r"VmHWM:\s*(\d+)", done.stdout)))
+        return TimedFit(out, time.perf_counter() - start, kilobytes * 1024 / 1e9)
 
 
 def times(ratio: float) -> str:

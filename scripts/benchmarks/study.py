@@ -1,7 +1,5 @@
 """`study`: the whole of Lee et al.'s Table 2, and each model's batches against single fits."""
 
-import subprocess
-import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -14,10 +12,10 @@ from bayes_epi.studies.fitting import fit_chunk
 from bayes_epi.studies.plan import try_scenarios
 from bayes_epi.studies.scenarios import scenarios_of
 from bayes_epi.studies.settings import StudySettings
-from benchmarks.measure import _REPORTING_PEAK, Bench, Row, times
+from benchmarks.measure import Bench, Row, times
 
 TABLE_2 = Path(__file__).resolve().parents[2] / "configs" / "studies" / "lee_table2.yaml"
-REPLICATES, ALONE = 100, 10
+REPLICATES, ALONE = 100, 5
 SAMPLER = {"chains": 4, "warmup": 200, "draws": 300}
 SMALL: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "lag": ("distributed_lag", {"sites": 3, "days": 100, "curve": [0.02, 0.01, 0]}, {"confounders": "temp"}),
@@ -30,17 +28,16 @@ SMALL: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "multicentre": ("multicentre", {"sites": 4, "people": 80, "confounders": 1, "effect": -0.05}, {}),
     "surface": ("surface", {"monitors": 10}, {}),
     "cohort": ("cohort", {"people": 100, "monitors": 10}, {}),
+    "sources": ("sources", {"sources": 2, "species": 5, "days": 20}, {}),
 }
 
 
 def lee_table2(bench: Bench) -> Row:
-    out, start = bench.folder / "lee_table2", time.perf_counter()
-    command = [sys.executable, "-c", _REPORTING_PEAK, "study", str(TABLE_2), "device=cpu", "--out", str(out)]
-    peak = int(subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()[-2]) * 1024 / 1e9
-    minutes, table = (time.perf_counter() - start) / 60, pd.read_csv(out / "study.csv")
-    work = f"All of lee_table2.yaml: {table['replicates'].sum():,} fits, each until converged"
+    run = bench.on_workers(2, "study", TABLE_2, "device=cpu")
+    table = pd.read_csv(run.folder / "study.csv")
+    work = f"All of lee_table2.yaml on two workers: {table['replicates'].sum():,} fits"
     result = f"{table['failed'].sum()} failed, {table['not_converged'].sum()} not converged"
-    return Row(work, f"{minutes:.1f} minutes, {peak:.1f} GB", "", result, "30 minutes and 8 GB")
+    return Row(work, f"{run.seconds / 60:.1f} minutes, {run.gigabytes:.1f} GB", "", result, "30 minutes and 8 GB")
 
 
 def batch_against_single_fits(name: str, bench: Bench) -> Row:
@@ -60,7 +57,9 @@ def batch_against_single_fits(name: str, bench: Bench) -> Row:
 
     together = seconds(range(REPLICATES))
     in_turn = sum(seconds(range(index, index + 1)) for index in range(ALONE)) * REPLICATES / ALONE
-    size = ", ".join(f"{sizes[key]} {key}" for key in ("sites", "days", "people", "monitors") if key in sizes)
+    size = ", ".join(
+        f"{sizes[key]} {key}" for key in ("sites", "days", "people", "monitors", "species") if key in sizes
+    )
     peer = f"{in_turn:.0f} s one after another, scaled from {ALONE}"
     return Row(f"{REPLICATES} replicates, {name}: {size}", f"{together:.1f} s", peer, times(in_turn / together), "10")
 

@@ -14,6 +14,7 @@ from bayes_epi.models import find_model
 from bayes_epi.models.batching import Replicate
 from bayes_epi.models.cohort import low_rank, replicates
 from bayes_epi.models.settling import settle
+from bayes_epi.models.sources.plug_in import PluggedIn
 from bayes_epi.ops import random
 from bayes_epi.studies.batches import Batches
 from bayes_epi.studies.scenarios import scenarios_of
@@ -25,6 +26,7 @@ CPU = torch.device("cpu")
 SERIES = {"sites": 3, "days": 90, "curve": [0.02, 0.01]}
 CENTRES = {"sites": 6, "people": 150, "confounders": 1}
 PEOPLE = {"people": 50, "monitors": 8}
+SPECIES = {"sources": 2, "species": 5, "days": 25}
 KNOWN_SDS = {"exposure.surface": {"sd": 1, "noise_sd": 0.1}}
 KRIGED = {"exposure.surface": {"kind": None, "spacing": None, "extent": None, "range": 1, "sd": 1, "noise_sd": 0.1}}
 CASES = {
@@ -43,6 +45,7 @@ CASES = {
     "windows": ("cohort", PEOPLE | {"days": 6, "window": 3}, KRIGED | {"exposure.prior.kind": "independent"}),
     "joint": ("cohort", PEOPLE, {"exposure.surface.noise_sd": 0.1, "exposure.prior.kind": "joint"}),
     "logistic": ("cohort", PEOPLE | {"people": 150, "family": "binomial"}, KNOWN_SDS),
+    "sources": ("sources", SPECIES, {}),
 }
 
 
@@ -55,6 +58,14 @@ def replicates_of(simulator, simulation, fit, count=3, change=lambda example, in
 
 def alone(replicate):
     return find_model(replicate.settings.model).prepare(replicate.settings, CPU).model
+
+
+def least_squares(outcome, columns):
+    design = np.column_stack([columns, np.ones(len(outcome))])
+    coefficients, (squares,), *_ = np.linalg.lstsq(design, outcome)
+    return coefficients, np.sqrt(
+        squares / (len(design) - design.shape[1]) * np.linalg.inv(design.T @ design).diagonal()
+    )
 
 
 def swept(target, state, generator):
@@ -106,10 +117,19 @@ def test_a_known_exposure_gives_least_squares():
     data = replicates_of("cohort", {"people": 300}, {"known_exposure": "true_exposure"}, count=2)
     draws = sample(Batches(data, CPU).take()[1], warmup=100, draws=300, device="cpu").draws["effect"]
     people = data[1].settings.data.path
-    design = np.column_stack([people["true_exposure"], people["z"], np.ones(300)])
-    (slope, *_), (squares,), *_ = np.linalg.lstsq(design, people["outcome"])
-    se = np.sqrt(squares / 297 * np.linalg.inv(design.T @ design)[0, 0])
+    (slope, *_), (se, *_) = least_squares(people["outcome"], people[["true_exposure", "z"]])
     assert_same_posterior(draws[1:], torch.tensor(slope + se * np.random.default_rng(0).standard_t(297, (1, 4, 5000))))
+
+
+def test_plugged_in_contributions_give_least_squares():
+    simulation = SPECIES | {"days": 300, "family": "gaussian"}
+    data = replicates_of("sources", simulation, {"increment": 10}, count=2)
+    columns = [replicate.settings.data.path for replicate in data]
+    known = torch.tensor(np.array([table[["s1", "s2"]].T for table in columns]))[:, None]
+    draws = sample(PluggedIn(Batches(data, CPU).take()[1], known), warmup=10, draws=300, device="cpu").draws["effect"]
+    mean, se = least_squares(columns[1]["outcome"], columns[1][["s1", "s2", "temp"]])
+    exact = 10 * (mean[:2, None, None] + se[:2, None, None] * np.random.default_rng(0).standard_t(296, (2, 4, 5000)))
+    assert_same_posterior(draws[1], torch.tensor(exact))
 
 
 def test_a_replicate_that_loses_a_site_is_fitted_alone_and_a_hopeless_one_is_named():

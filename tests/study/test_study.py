@@ -15,7 +15,7 @@ import bayes_epi
 from bayes_epi import Example, InputError
 from bayes_epi.config.load import read_config, validate
 from bayes_epi.config.yaml_text import format_yaml
-from bayes_epi.models import pooling
+from bayes_epi.models import MODELS, pooling
 from bayes_epi.studies import simulation
 from bayes_epi.studies.metrics import study_table
 from bayes_epi.studies.scenarios import scenarios_of
@@ -123,6 +123,41 @@ def test_a_model_with_no_batching_is_fitted_one_at_a_time(whole, tmp_path, monke
     monkeypatch.setattr(pooling, "KIND", replace(pooling.KIND, batching=None))
     rows = run(tmp_path, replicates=2, grid={}, methods={"usual": None}).tables["replicates"]
     assert set(rows["batch"]) == {1} and rows["mean"].notna().all() and set(whole.tables["replicates"]["batch"]) == {3}
+
+
+def test_a_decision_is_scored_beside_what_is_sampled(tmp_path, monkeypatch):
+    def deciding(replicate, device):
+        sign = np.sign(replicate.settings.data.path["estimate"].sum())
+        return replace(pooling.BATCHING.read(replicate, device), decisions={"sign": sign})
+
+    def signed(rng):
+        example = equal_sites(rng, effect=0.2)
+        return replace(example, truth=example.truth | {"sign": 1})
+
+    monkeypatch.setattr(pooling, "KIND", replace(pooling.KIND, batching=replace(pooling.BATCHING, read=deciding)))
+    config = {"simulator": signed, "replicates": 10, "fit": {"sampler": BRIEF}}
+    (scenario,) = scenarios_of(StudySettings(**config))
+    right = np.mean([scenario.simulate(index).tables["sites"]["estimate"].sum() > 0 for index in range(10)])
+    for quantities in (["sign"], ["pooled", "sign"]):
+        table = run(tmp_path / quantities[0], config, quantities=quantities).summary().set_index("quantity")
+        assert list(table.index) == quantities and table["bias"].notna().all() and 0 < right < 1
+        assert table.loc["sign", ["coverage", "bias", "interval_length"]].tolist() == pytest.approx(
+            [right, 2 * right - 2, 0]
+        )
+
+
+@pytest.mark.slow
+def test_clear_sources_are_counted_rightly_and_may_be_plugged_in(tmp_path):
+    """With almost no noise the contributions are known, so both methods have one posterior."""
+    methods = {"joint": {}, "plug_in": {"plug_in": True}}
+    methods["choice"] = {"sources": None, "candidates": [{"min": 1, "max": 3}], "candidate_draws": 100}
+    simulation = {"sources": 2, "species": 7, "days": 60, "noise": 0.03}
+    config = {"simulator": "sources", "simulation": simulation, "methods": methods, "replicates": 3}
+    rows = run(tmp_path, config, quantities=["effect", "source_count"]).tables["replicates"].set_index("method")
+    joint, plug_in = (rows.loc[name].reset_index() for name in ("joint", "plug_in"))
+    errors = np.hypot(joint["mcse_mean"], plug_in["mcse_mean"])
+    assert ((joint["mean"] - plug_in["mean"]).abs() / errors).max() < stats.norm.isf(FAMILY_ERROR / 12)
+    assert rows.loc["choice", "mean"].tolist() == [2, 2, 2] and set(rows.loc["choice", "quantity"]) == {"source_count"}
 
 
 def test_chunks_are_sized_to_the_memory(tmp_path):
@@ -272,6 +307,8 @@ def test_a_shipped_study_is_valid(path):
         assert len({scenario.settings(example, name, 0).model_dump_json() for name in study.methods}) == len(
             study.methods
         )
+    if path.stem == "calibration":
+        assert {own["simulator"] for own in study.scenarios.values()} == {f"{model}.prior" for model in MODELS}
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """Many cohorts as one batch. Their surfaces are fitted together first, and only once for all the methods."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,14 +12,13 @@ from torch import Tensor
 from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import InputError
-from bayes_epi.models.batching import Batching, Member, Replicate, as_batch, layout_of, side_by_side
+from bayes_epi.models.batching import Batching, Member, Replicate, as_batch, grouped, layout_of, side_by_side
 from bayes_epi.models.cohort.knots import KnotModel
 from bayes_epi.models.cohort.latent import Sparse
 from bayes_epi.models.cohort.model import CohortModel, ExposurePrior
 from bayes_epi.models.cohort.prepare import Cohort, read_cohort
 from bayes_epi.models.cohort.settings import CohortSettings
 from bayes_epi.models.cohort.sources import ExposureSource, SurfaceSource, read_source
-from bayes_epi.models.surface.field import Field
 from bayes_epi.models.surface.fitted import FittedSurface
 from bayes_epi.models.surface.replicates import field_layout, fit_fields, read_field, stack_fields
 from bayes_epi.models.surface.settings import GaussianProcess
@@ -67,18 +65,16 @@ class _FittedSource(SurfaceSource):
 
 
 def fit_surfaces(replicates: Sequence[Replicate], device: torch.device) -> None:
-    batches: dict[Hashable, list[tuple[Replicate, Field]]] = defaultdict(list)
-    for replicate in replicates:
+    fields = {}
+    for at, replicate in enumerate(replicates):
         settings, exposure = replicate.settings, replicate.settings.exposure
         if exposure.monitors and not settings.known_exposure and _surface_key(settings) not in replicate.memo:
             with suppress(InputError):  # `read` meets the same fault, and it is counted there
-                field = read_field(exposure.monitors, exposure.surface or GaussianProcess(), device)
-                batches[field_layout(field)].append((replicate, field))
-    for batch in batches.values():
-        members, fields = zip(*batch, strict=True)
-        sampler = SamplerSettings(seed=members[0].settings.sampler.seed, max_draws=MOST_SURFACE_DRAWS)
-        for replicate, fitted in zip(members, fit_fields(fields, sampler, device), strict=True):
-            replicate.memo[_surface_key(replicate.settings)] = fitted
+                fields[at] = read_field(exposure.monitors, exposure.surface or GaussianProcess(), device)
+    sampler = SamplerSettings(seed=replicates[0].settings.sampler.seed, max_draws=MOST_SURFACE_DRAWS)
+    for batch in grouped(fields, field_layout):
+        for at, fitted in zip(batch, fit_fields(list(batch.values()), sampler, device), strict=True):
+            replicates[at].memo[_surface_key(replicates[at].settings)] = fitted
 
 
 def read(replicate: Replicate, device: torch.device) -> Member[Cohort]:

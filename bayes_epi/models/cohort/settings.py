@@ -85,7 +85,7 @@ Increment = Annotated[
 
 
 class CohortSettings(ModelSettings):
-    increment: Increment = 1  # type: ignore[assignment]
+    increment: Increment = 1.0  # type: ignore[assignment]
     """A number, `iqr` for the interquartile range of the predicted exposures, or `doubling` for a log exposure."""
     data: CohortData
     confounders: str = "1"

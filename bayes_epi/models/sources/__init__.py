@@ -1,9 +1,13 @@
 """Pollution sources and their health effects: the receptor models of Park et al. (2015)."""
 
 from bayes_epi.models.base import ModelKind
+from bayes_epi.models.sources.calibration import FROM_PRIOR
 from bayes_epi.models.sources.prepare import prepare
 from bayes_epi.models.sources.present import answer, plots
+from bayes_epi.models.sources.replicates import BATCHING
 from bayes_epi.models.sources.settings import SourcesSettings
 from bayes_epi.models.sources.simulate import Scenario, simulate
 
-KIND = ModelKind(SourcesSettings, prepare, answer, plots, Scenario, simulate)
+KIND = ModelKind(
+    SourcesSettings, prepare, answer, plots, Scenario, simulate, batching=BATCHING, simulators={"prior": FROM_PRIOR}
+)

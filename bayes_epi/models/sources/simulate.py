@@ -80,7 +80,8 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
         for s, x in zip(species, row, strict=True)
         if x
     }
-    return Example(tables, config, truth | {f"noise_sd[{s}]": sd for s, sd in zip(species, noise_sd, strict=True)})
+    truth |= {f"noise_sd[{s}]": sd for s, sd in zip(species, noise_sd, strict=True)}
+    return Example(tables, config, truth | {"source_count": len(sources)})
 
 
 Parts = tuple[dict[str, pd.DataFrame], dict[str, Any], dict[str, float], np.ndarray]

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.data.table import load_table
+from bayes_epi.engine.block import State
 from bayes_epi.engine.run import Run
-from bayes_epi.engine.stopping import has_converged
 from bayes_epi.models.batching import Batching, Member, Replicate, as_batch, layout_of
-from bayes_epi.models.settling import settle
+from bayes_epi.models.settling import settle_all
 from bayes_epi.models.surface.field import Field
 from bayes_epi.models.surface.fitted import FittedSurface
 from bayes_epi.models.surface.model import SurfaceModel
@@ -85,19 +85,14 @@ def fit_fields(
     fields: Sequence[Field], sampler: SamplerSettings, device: torch.device
 ) -> list[tuple[FittedSurface, bool]]:
     """Fields of one layout, sampled together. Each comes back with whether it converged."""
-    if not fields or not fields[0].estimated:
+    if not (estimated := fields[0].estimated):
         return [(FittedSurface.of(field, {}), True) for field in fields]
-    fitted = {}
 
-    def take(run: Run, positions: list[int]) -> None:
-        converged = has_converged(run.diagnostics).all(-1).tolist()
-        for at in positions:
-            draws = {name: run.draws[name][at] for name in fields[at].estimated}
-            fitted[at] = FittedSurface.of(fields[at], draws), converged[at]
+    def draws(run: Run, at: int) -> State:
+        return {name: run.draws[name][at].clone() for name in estimated}
 
-    left = settle(SurfaceModel(stack_fields(fields)), sampler, device, take)
-    fitted |= zip(left, fit_fields([fields[at] for at in left], sampler, device), strict=True)
-    return [fitted[at] for at in range(len(fields))]
+    found = settle_all(fields, lambda some: SurfaceModel(stack_fields(some)), sampler, device, draws)
+    return [(FittedSurface.of(field, own), converged) for field, (own, converged) in zip(fields, found, strict=True)]
 
 
 def read(replicate: Replicate, device: torch.device) -> Member[Field]:
