@@ -74,8 +74,9 @@ class Job:
     @advising_on_memory(FEWER_CHAINS)
     def start(self, folder: RunFolder) -> tuple[Run, Checkpoint]:
         """The run as its last checkpoint left it, or at its beginning."""
-        run = start_run(self._target(), self.settings.sampler, self.device, self.workers)
         checkpoint = Checkpoint(folder.checkpoint, self._fingerprint())
+        self.analysis.model.choose(lambda choose: self.workers.first_does(lambda: checkpoint.remembered(choose)))
+        run = start_run(self._target(), self.settings.sampler, self.device, self.workers)
         checkpoint.restore(run)
         if run.draws.count > run.most_draws:
             key = "draws" if run.settings.draws else "max_draws"
@@ -104,7 +105,8 @@ class Job:
         self, folder: RunFolder, run: Run, checkpoint: Checkpoint, tables: dict[str, pd.DataFrame]
     ) -> pd.DataFrame:
         """Returns the summary."""
-        write_posterior(folder.posterior, run.draws, checkpoint.segments(), self.analysis.constants)
+        extras = {"constant_data": self.analysis.constants, "predictions": self.analysis.model.final_arrays(run)}
+        write_posterior(folder.posterior, run.draws, checkpoint.segments(), extras)
         notes = self.analysis.model.review(run) + self.analysis.notes
         folder.write_tables(tables)
         folder.write_facts(run_facts(run, notes) | {"tables": [*self.analysis.tables, *tables]})

@@ -9,7 +9,7 @@ from tests.support.proofs import analyse
 
 CASES = ["nmmaps_lag_curve", "nmmaps_fixed_spread", "nmmaps_single_lag", "chicago_lag_curve"]
 CASES += ["mcaps_pooled", "ozone_by_region", "heat_pooled", "centres"]
-CASES += ["houston_linear", "houston_logistic"]
+CASES += ["houston_linear", "houston_logistic", "sources_and_deaths", "elpaso"]
 SLOW_CASES = ["thinned_joint", "no_effect"]
 
 

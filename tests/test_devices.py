@@ -12,7 +12,10 @@ from tests.support.examples import (
     cohort_config,
     lag_config,
     multicentre_config,
+    network_config,
     pooling_config,
+    ragged_sources_config,
+    sources_config,
     sparse_config,
     surface_config,
 )
@@ -33,6 +36,9 @@ CONFIGS = {
     "pooling_spatial": lambda: pooling_config(sites=8, spatial_range=100),
     "everson_morris": lambda: pooling_config({"prior.kind": "uniform", "sampler.method": "everson_morris"}, sites=8),
     "multicentre": lambda: multicentre_config({"error_multiplier": [0, 1]}),
+    "sources_ragged": lambda: ragged_sources_config(),
+    "sources_normal": lambda: sources_config({"contributions": "normal"}, family="gaussian"),
+    "sources_network": lambda: network_config(),
 }
 SOLVERS = {
     "polya_gamma": lambda: cohort_config({"exposure.prior.kind": ["plug_in", "joint"]}, family="binomial"),

@@ -8,7 +8,7 @@ import io
 import pickle
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,16 @@ class Checkpoint(Observer):
     def _restore_draws(self, run: Run) -> None:
         for segment in self.segments():
             run.draws.restore(segment, run.generator.device)
+
+    def remembered(self, choose: Callable[[], Any]) -> Any:
+        """The plain values that `choose` gave when these settings first ran."""
+        path = self.folder / "choice.pt"
+        if path.exists() and (saved := _load(path))["fingerprint"] == self._fingerprint:
+            return saved["choice"]
+        choice = choose()
+        self.folder.mkdir(exist_ok=True)
+        _save({"choice": choice, "fingerprint": self._fingerprint}, path)
+        return choice
 
     def _segment_file(self, index: int) -> Path:
         return self.folder / f"draws-{index:06d}.pt"

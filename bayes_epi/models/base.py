@@ -32,6 +32,9 @@ class Model(Target):
     def joint_values(self, state: State) -> State:
         """The state as values of the joint's sample sites, each `[replicate, chain, ...]`."""
 
+    def choose(self, remembered: Callable[[Callable[[], Any]], Any]) -> None:
+        """Make any costly choice that precedes sampling, by way of `remembered`, so that a resumed run keeps it."""
+
     def review(self, run: Run) -> list[Note]:
         """What the user must hear of a finished run, beyond its convergence."""
         return []
@@ -39,6 +42,10 @@ class Model(Target):
     def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
         """Tables from a finished run's state, such as the running moments of a large latent array."""
         return {}
+
+    def final_arrays(self, run: Run) -> xr.Dataset:
+        """Written to posterior.nc as `predictions`, for a later run to take up."""
+        return xr.Dataset()
 
     def joint_start(self, generator: Generator) -> State:
         return {name: value[0, 0] for name, value in self.joint_values(self.initial_state(1, generator)).items()}

@@ -26,7 +26,7 @@ class NaturalNormals:
     @property
     def log_integral(self) -> Tensor:
         """Of the kernel, less half the size times log 2π."""
-        return sum(value.square() / 2 - column[..., 0, :].log() for column, value in self._factored)
+        return torch.stack([value.square() / 2 - column[..., 0, :].log() for column, value in self._factored]).sum(0)
 
     def at(self, noise: Tensor) -> Tensor:
         """The draw that standard normal noise `[..., row, item]` gives."""

@@ -17,7 +17,7 @@ from bayes_epi.engine.draws import CONDITIONAL, Draws
 from bayes_epi.engine.files import FORMAT_VERSION, atomically
 
 
-def write_posterior(path: Path, draws: Draws, segments: Iterator[State], constants: xr.Dataset) -> None:
+def write_posterior(path: Path, draws: Draws, segments: Iterator[State], extras: dict[str, xr.Dataset]) -> None:
     """Stored quantities and conditionals are copied from the checkpoint in segments, and never held whole."""
     attributes = {"format_version": FORMAT_VERSION, "inference_library": "bayes_epi"}
     attributes["inference_library_version"] = __version__
@@ -25,8 +25,7 @@ def write_posterior(path: Path, draws: Draws, segments: Iterator[State], constan
     first = next(segments)
     if any(key.startswith(CONDITIONAL) for key in first):
         groups["conditional"] = xr.Dataset(coords=groups["posterior"].coords).assign_coords(moment=["mean", "sd"])
-    if constants:
-        groups["constant_data"] = constants
+    groups |= {name: group for name, group in extras.items() if group}
     with atomically(path) as partial:
         with _LateErrors(partial, "w+") as stream:
             xr.DataTree.from_dict(groups).to_netcdf(stream, engine="h5netcdf")

@@ -43,6 +43,28 @@ def cohort_config(overrides=None, **scenario):
     return example("cohort", overrides, **({"people": 60, "monitors": 8} | scenario))[0]
 
 
+def sources_config(overrides=None, **scenario):
+    return example("sources", overrides, **({"sources": 2, "species": 5, "days": 30} | scenario))[0]
+
+
+def ragged_sources_config(overrides=None, **scenario):
+    """With missing and censored cells, uncertainties, and a known share."""
+    config = sources_config(
+        {"sources.traffic.profile": {"s1": {"mean": 0.3, "sd": 0.05}}} | (overrides or {}), **scenario
+    )
+    table, species = config["data"]["path"], config["data"]["species"]
+    table.loc[[2, 7], "s1"], table.loc[[7, 11], "s4"] = np.nan, np.nan
+    config["uncertainties"] = {"path": 0.1 + table[species].abs() / 10}
+    return config | {"limits": {"path": table[species].quantile([0.1])}}
+
+
+def network_config(overrides=None, **scenario):
+    """Five monitors, some of which miss days."""
+    config = sources_config({"surface.spacing": 30} | (overrides or {}), **({"monitors": 5, "days": 10} | scenario))
+    config["data"]["path"] = config["data"]["path"].drop([1, 7, 8])
+    return config
+
+
 def _with_tables(values, tables):
     nested = {key: _with_tables(value, tables) if isinstance(value, dict) else value for key, value in values.items()}
     return {key: tables[value.removesuffix(".csv")] if key == "path" else value for key, value in nested.items()}

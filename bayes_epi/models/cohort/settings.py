@@ -17,9 +17,11 @@ class CohortData(TableSettings, Places, Windows):
     """The column of outcomes."""
 
 
-class SurfaceRun(Section):
+class FinishedRun(Section):
     path: Source
-    """The folder of a finished `surface` run."""
+    """The folder of a finished `surface` run, or of a `sources` run on many monitors."""
+    source: str | None = None
+    """For a `sources` run: the source whose contribution is the exposure."""
 
 
 class DrawsData(TableSettings):
@@ -54,7 +56,7 @@ class Exposure(Section):
     """Readings, to which `surface` is fitted first."""
     surface: SurfaceKind | None = None
     """The surface for those monitors. Left out, a Gaussian process."""
-    run: SurfaceRun | None = None
+    run: FinishedRun | None = None
     """A surface that has been fitted already."""
     draws: DrawsData | None = None
     """Another tool's draws: a row for each person."""

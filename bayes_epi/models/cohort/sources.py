@@ -14,7 +14,8 @@ from bayes_epi.data.table import Table, load_table
 from bayes_epi.engine.run import Run
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.cohort.knots import KnotModel
-from bayes_epi.models.cohort.settings import CohortSettings, DrawsData, MomentsData
+from bayes_epi.models.cohort.settings import CohortSettings, DrawsData, FinishedRun, MomentsData
+from bayes_epi.models.sources.finished import load_contribution
 from bayes_epi.models.surface.field import Field
 from bayes_epi.models.surface.fitted import CHUNK_VALUES, FittedSurface
 from bayes_epi.models.surface.model import SurfaceModel
@@ -82,8 +83,7 @@ class SurfaceSource(ExposureSource):
     def _fitted(self, settings: CohortSettings, device: torch.device) -> FittedSurface:
         exposure = settings.exposure
         if exposure.run:
-            folder = RunFolder(exposure.run.path if isinstance(exposure.run.path, Path) else Path())
-            fitted, self.digests["exposure.run.path"], self.notes = load_surface(folder, device)
+            fitted, self.digests["exposure.run.path"], self.notes = load_surface(_folder(exposure.run), device)
             return fitted
         assert exposure.monitors
         table = load_table(exposure.monitors)
@@ -97,6 +97,18 @@ class SurfaceSource(ExposureSource):
         self.notes.append(Note(f"The surface: {facts['verdict'].split(' Draw more')[0]}", not facts["converged"]))
         self.notes += [Note(**note) for note in facts["notes"]]
         return model.fitted(run)
+
+
+class ContributionSource(ExposureSource):
+    def __init__(self, table: Table, settings: CohortSettings, run: FinishedRun, device: torch.device) -> None:
+        self.surface, digest, notes = load_contribution(_folder(run), run.source, device)
+        self.people, people_notes = self.surface.network.read_people(table, settings.data, settings.data)
+        super().__init__(self.people.complete, {"exposure.run.path": digest}, notes + people_notes)
+        if settings.data.start is None:
+            self.notes.append(Note("With no `start` and `end`, everyone's exposure is the mean of all sampled days."))
+
+    def moments(self, rows: np.ndarray, sets: Tensor) -> tuple[Tensor, Tensor]:
+        return self.surface.moments(self.people.at(rows), sets)
 
 
 class DrawsSource(ExposureSource):
@@ -164,7 +176,13 @@ def read_source(people: Table, settings: CohortSettings, device: torch.device) -
         return DrawsSource(people, settings, exposure.draws, device)
     if exposure.moments:
         return MomentsSource(people, settings, exposure.moments, device)
+    if exposure.run and (exposure.run.source or _folder(exposure.run).read_config()[0].get("model") == "sources"):
+        return ContributionSource(people, settings, exposure.run, device)
     return SurfaceSource(people, settings, device)
+
+
+def _folder(run: FinishedRun) -> RunFolder:
+    return RunFolder(run.path if isinstance(run.path, Path) else Path())
 
 
 def _value_columns(table: Table, *named: str | None) -> list[str]:

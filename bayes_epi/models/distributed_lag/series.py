@@ -11,9 +11,10 @@ from bayes_epi.data.calendar import SiteCalendar, lagged, site_calendars
 from bayes_epi.data.design import Design
 from bayes_epi.data.table import Table
 from bayes_epi.engine.site_share import WHOLE, SiteShare
+from bayes_epi.models.counts import read_counts, read_population
 from bayes_epi.models.distributed_lag.basis import lag_basis
 from bayes_epi.models.distributed_lag.first_stage import SiteSeries
-from bayes_epi.models.distributed_lag.settings import DailyData, LagModelSettings, Lags
+from bayes_epi.models.distributed_lag.settings import LagModelSettings, Lags
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class SiteDays:
 
 def read_sites(table: Table, settings: LagModelSettings) -> list[SiteDays]:
     data = settings.data
-    counts, population = _counts(table, data.outcome), _population(table, data)
+    counts, population = read_counts(table, data.outcome), read_population(table, data.population)
     exposure = table.numbers(data.exposure)
     design = Design(settings.confounders, table, "confounders", data.date, intercept=True)
     filled = design.filled | ~np.isnan(counts) | ~np.isnan(exposure)
@@ -78,18 +79,3 @@ def stack_sites(
         counts[index, rows], population[index, rows] = site.counts[days], site.population[days]
     tensors = [torch.as_tensor(array, device=device)[None, None] for array in (columns, counts, population)]
     return SiteSeries(tensors[0].mT, tensors[1], tensors[2], effects)
-
-
-def _counts(table: Table, column: str) -> np.ndarray:
-    counts = table.numbers(column)
-    table.require(column, ~(counts < 0), "the count {} is negative. Correct it, or list it under `missing`")
-    table.require(column, ~(counts % 1 > 0), "the count {} is not a whole number. Give counts, not rates")
-    return counts
-
-
-def _population(table: Table, data: DailyData) -> np.ndarray:
-    if data.population is None:
-        return np.ones(len(table))
-    population = table.numbers(data.population)
-    table.require(data.population, ~(population <= 0), "a population of {} is not above zero. Correct or empty it")
-    return population

@@ -67,10 +67,7 @@ class ConstrainedWishart:
 
     def try_factors(self, count: int, generator: Generator) -> Tensor:
         """Bartlett's draws, as Cholesky factors of A `[replicate, count, ...]`. NaN where the constraint fails."""
-        batch, effects = (len(self.df), count), self.reference.shape[-1]
-        steps = torch.arange(effects, dtype=self.df.dtype, device=self.df.device)
-        chi = random.chi_square((self.df[..., None] - steps).expand(*batch, -1), generator).sqrt()
-        bartlett = random.normal((*batch, effects, effects), generator).tril(-1) + torch.diag_embed(chi)
+        bartlett = random.bartlett(self.df.expand(-1, count), self.reference.shape[-1], generator)
         return cholesky(gram(solve_lower(bartlett, self.scale_root.mT)) - self.reference)
 
     def log_density(self, factor: Tensor) -> Tensor:

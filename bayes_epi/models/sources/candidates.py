@@ -14,7 +14,8 @@ SAMPLES_A_SOURCE = 5
 def read_candidates(settings: SourcesSettings, species: Species) -> tuple[dict[str, Pattern], list[Note]]:
     patterns: dict[str, Pattern] = {}
     notes = []
-    for place, candidate in enumerate(settings.candidates or [Candidate.model_construct(sources=settings.sources)]):
+    candidates = [Candidate.model_construct(sources=settings.sources)] if settings.sources else settings.candidates
+    for place, candidate in enumerate(candidates or ()):
         key = f"candidates.{place}.sources" if settings.candidates else "sources"
         if isinstance(candidate.sources, SourceRange):
             listed, remarks = _proposed(candidate.sources, species, key)

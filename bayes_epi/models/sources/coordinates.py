@@ -84,7 +84,7 @@ def _free_places(receptor: Receptor) -> Tensor:
 
 
 def _below(matrix: Tensor) -> Tensor:
-    return torch.tril_indices(*matrix.shape[-2:], -1, device=matrix.device)
+    return torch.tril_indices(matrix.shape[-2], matrix.shape[-1], -1, device=matrix.device)
 
 
 def _normal(values: Tensor, sd: float) -> Tensor:

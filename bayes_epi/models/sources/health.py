@@ -150,6 +150,6 @@ class PoissonHealth(Health):
 
     @cached_property
     def _stand_in(self) -> tuple[Tensor, Tensor]:
-        """Expanded at each count itself. That is close for large counts, and small ones say little of a contribution."""
+        """Expanded at each count itself. That is close for large counts, and small ones say little."""
         counts, mean = self.outcome.values, self.outcome.weights
         return counts, (counts / mean).log().where(counts > 0, 0)

@@ -83,7 +83,7 @@ def _wishart(part: str, df: Tensor, inverse_scale: float, size: int) -> Tensor:
     root, eye = pyro.sample(f"{part}_root", free), torch.eye(size, dtype=df.dtype, device=df.device)
     jacobian = (torch.arange(size, 0, -1, device=df.device) * root.diagonal().log()).sum()
     wishart = torch.distributions.Wishart(df, precision_matrix=inverse_scale * eye, validate_args=False)
-    pyro.factor(f"{part}_prior", wishart.log_prob(root @ root.T) + jacobian)
+    pyro.factor(f"{part}_wishart", wishart.log_prob(root @ root.T) + jacobian)
     return root @ root.T
 
 

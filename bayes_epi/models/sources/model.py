@@ -1,8 +1,9 @@
 """The receptor model as a target for the engine. It chooses its candidate and finds its mode when first sampled."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,10 +49,15 @@ class SourcesModel(Model):
         self._searches: dict[str, Search] = {}
         self._latent: tuple[Run, int, LatentDraws] | None = None
 
+    def choose(self, remembered: Callable[[Callable[[], Any]], Any]) -> None:
+        if len(self.patterns) > 1:
+            self.candidates = pd.DataFrame(remembered(lambda: self._weighed().to_dict("list")))
+
     @cached_property
     def candidates(self) -> pd.DataFrame | None:
-        if len(self.patterns) == 1:
-            return None
+        return self._weighed() if len(self.patterns) > 1 else None
+
+    def _weighed(self) -> pd.DataFrame:
         seed, most = self.settings.sampler.seed, self.settings.candidate_draws
         evidence = [weigh(self.receptor_of(name), self.found(name), seed, most) for name in self.patterns]
         return candidates_table(self.patterns, evidence, self.labels.species)
@@ -144,15 +150,10 @@ class SourcesModel(Model):
 
     def _latent_draws(self, run: Run) -> LatentDraws:
         if self._latent is None or self._latent[:2] != (run, run.iteration):
+            ended = run
             if "contributions" not in run.chains.state:  # NUTS keeps another state, so the blocks take over
-                sampler = run.settings.model_copy(update={"draws": 4})
-                self._latent = (
-                    run,
-                    run.iteration,
-                    LatentDraws.after(self.receptor, Run(self, sampler, self.device).complete()),
-                )
-            else:
-                self._latent = run, run.iteration, LatentDraws.after(self.receptor, run)
+                ended = Run(self, run.settings.model_copy(update={"draws": 4}), self.device).complete()
+            self._latent = run, run.iteration, LatentDraws.after(self.receptor, ended)
         return self._latent[2]
 
 

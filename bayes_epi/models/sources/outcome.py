@@ -38,8 +38,8 @@ def read_health(
         )
     if not np.ptp(outcome[used]):
         raise InputError(f"{column}: every outcome that is used is the same. Check it.")
-    values = (columns.new_tensor(np.where(used, array, 0))[None, None] for array in (outcome, population))
-    health = health_of(*values, basis[None, None, :, kept], settings)
+    values, at_risk = (columns.new_tensor(np.where(used, array, 0))[None, None] for array in (outcome, population))
+    health = health_of(values, at_risk, basis[None, None, :, kept], settings)
     _require_finite_fit(health, columns.new_tensor(used) > 0, np.abs(outcome[used]).max(), column)
     text = f"{counted(used.sum(), 'sample')} meet an outcome at lag {settings.lag}.{reasons}"
     notes = [Note(text + " The others still inform the profiles." * bool(reasons))]

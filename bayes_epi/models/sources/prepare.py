@@ -14,6 +14,7 @@ from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import Note, counted
 from bayes_epi.models.base import Analysis
 from bayes_epi.models.sources.candidates import read_candidates
+from bayes_epi.models.sources.layers import Layer
 from bayes_epi.models.sources.model import Labels, SourcesModel, profile_prior
 from bayes_epi.models.sources.network import read_network
 from bayes_epi.models.sources.outcome import read_health
@@ -35,7 +36,8 @@ def prepare(settings: SourcesSettings, device: torch.device) -> Analysis:
     patterns, candidate_notes = read_candidates(settings, species)
     notes += species_notes(species) + candidate_notes
     digests |= {"data.path": main.digest} | species.digests
-    health, layers, labels = None, [], Labels(species.names, _samples(table, species.rows, data))
+    layers: list[Layer] = []
+    health, labels = None, Labels(species.names, _samples(table, species.rows, data))
     if data.outcome:
         health, health_notes = read_health(table, design, species.rows, settings, device)
         notes += health_notes

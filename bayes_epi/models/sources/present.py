@@ -22,7 +22,8 @@ def answer(findings: Findings) -> list[str]:
         mean = with_interval(findings.summary.loc[f"mean_contribution[{source}]"], sign="")
         text = f"{name} contributes {mean} on average"
         if f"mass_share[{source}]" in findings.summary.index:
-            text += f", or {with_interval(100 * findings.summary.loc[f'mass_share[{source}]'], '%', '')} of the sources' mass"
+            share = with_interval(100 * findings.summary.loc[f"mass_share[{source}]"], "%", "")
+            text += f", or {share} of the sources' mass"
         if settings.data.outcome:
             row, is_count = findings.summary.loc[f"effect[{source}]"], settings.family == "poisson"
             change = with_interval(percent(row[QUANTILES]), "%") if is_count else with_interval(row)
@@ -70,9 +71,10 @@ def _choice(findings: Findings) -> list[str]:
         return []
     table = findings.tables["candidates"].sort_values("log_marginal", ascending=False)
     best, second = table.iloc[0], table.iloc[1]
+    doubt = "" if second["converged"] else ", which did not converge,"
     return [
         f"Of {counted(len(table), 'candidate')}, the species favour '{best['candidate']}', with probability "
-        f"{probability(best['probability'])}. It leads '{second['candidate']}'{'' if second['converged'] else ', which did not converge,'} by "
+        f"{probability(best['probability'])}. It leads '{second['candidate']}'{doubt} by "
         f"{best['log_marginal'] - second['log_marginal']:.1f} ± {np.hypot(best['mcse'], second['mcse']):.1f} in log "
         "marginal likelihood. All else is of that candidate alone."
     ]

@@ -90,7 +90,7 @@ class Receptor:
         return (state["profiles"] * self.readings.scale[..., None, :]).sum(-1)
 
     def levels(self, state: State) -> Tensor:
-        """What normal contributions vary about: the weighted least-squares fit of the species' means by the profiles."""
+        """What normal contributions vary about: the profiles' weighted least-squares fit to the species' means."""
         if self.is_nonnegative:
             return torch.zeros_like(state["profiles"][..., 0])
         weighted = state["profiles"] / state["noise"][..., None, :]

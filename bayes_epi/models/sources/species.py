@@ -31,6 +31,11 @@ class Species:
     uncertainty: np.ndarray | None
     digests: dict[str, str]
 
+    @property
+    def exact(self) -> pd.DataFrame:
+        """A column for each species, with NaN where it is missing or censored."""
+        return pd.DataFrame(np.where(self.censored, np.nan, self.amounts).T, columns=self.names)
+
     def accounts(self) -> pd.DataFrame:
         exact = ~np.isnan(self.amounts) & ~self.censored
         counts = {"measured": exact.sum(1), "censored": self.censored.sum(1), "missing": np.isnan(self.amounts).sum(1)}
@@ -73,8 +78,7 @@ def species_notes(species: Species) -> list[Note]:
         f"Using {counted(len(species.rows), 'sample')} of {len(species.names)} species: {listing(species.names, 40)}. "
         f"Cells missing: {counts['missing'].sum():,}. Censored at a detection limit: {counts['censored'].sum():,}."
     )
-    exact = pd.DataFrame(np.where(species.censored, np.nan, species.amounts).T, columns=species.names)
-    return [Note(text), *_totals(exact), *_multiples(exact)]
+    return [Note(text), *_totals(species.exact), *_multiples(species.exact)]
 
 
 def _amounts(table: Table, name: str, settings: SourcesSettings) -> tuple[np.ndarray, np.ndarray]:
@@ -143,17 +147,14 @@ def _matching(main: Table, rows: np.ndarray, table: Table, data: SpeciesData) ->
 
 
 def _require_variation(species: Species, origin: str) -> None:
-    for name, amounts, censored in zip(species.names, species.amounts, species.censored, strict=True):
-        exact, remedy = amounts[~np.isnan(amounts) & ~censored], "Leave it out, with data.species or data.ignore."
-        if len(exact) < LEAST_VALUES:
-            raise InputError(
-                f"{origin}: species '{name}' has {counted(len(exact), 'value')} neither missing nor below its limit, "
-                f"and needs {LEAST_VALUES}. {remedy}"
-            )
-        if not np.ptp(exact):
-            raise InputError(
-                f"{origin}: species '{name}' is always {exact[0]:g}, so it tells no sources apart. {remedy}"
-            )
+    exact, remedy = species.exact, "Leave out such species, with data.species or data.ignore."
+    if len(scarce := exact.columns[exact.count() < LEAST_VALUES]):
+        raise InputError(
+            f"{origin}: {listing(scarce, 40)} must have {LEAST_VALUES} values or more that are neither missing nor "
+            f"below a detection limit. {remedy}"
+        )
+    if len(constant := exact.columns[exact.nunique() == 1]):
+        raise InputError(f"{origin}: {listing(constant, 40)} never varies, so it tells no sources apart. {remedy}")
 
 
 def _totals(exact: pd.DataFrame) -> list[Note]:

@@ -38,7 +38,8 @@ class LatentDraws:
     @torch.no_grad()
     def after(cls, receptor: Receptor, run: Run) -> "LatentDraws":
         generator = torch.Generator(run.generator.device).manual_seed(run.settings.seed + run.iteration)
-        chains, kept, sums = Chains(run.chains.blocks, run.chains.state), [], {}
+        chains, kept = Chains(run.chains.blocks, run.chains.state), []
+        sums: State = {}
         rounds = math.ceil((SURFACE_DRAWS if receptor.layers else DRAWS) / run.chains.state["noise"].shape[1])
         for _ in range(rounds):
             for _ in range(STRIDE):

@@ -1,0 +1,95 @@
+"""Small receptor models with their truth drawn from the prior, written apart from the sampler."""
+
+import numpy as np
+import torch
+from scipy import stats
+
+from bayes_epi.models.sources.health import NormalHealth, Outcome, PoissonHealth
+from bayes_epi.models.sources.layers import Layer
+from bayes_epi.models.sources.readings import Readings
+from bayes_epi.models.sources.sampler import Receptor
+from bayes_epi.models.sources.species_block import ProfilePrior
+
+FREE = np.array([[1, 0, 1, 1, 1], [0, 1, 1, 1, 1]], bool)
+SCALE = np.array([1, 2, 0.5, 3, 1])
+KNOWN = np.array([[0.2, 0, 0, 0.5, 0], [0] * 5]), np.array([[100.0, 0, 0, 50, 0], [0] * 5])
+NOISE_SCALE, EFFECT_SCALE, EVENTS = 0.2, 0.4, 60
+
+
+def draw_parameters(count, rng, nonnegative, known=False, parts=("local",)):
+    profiles = np.abs(rng.normal(size=(count * (30 if known else 1), *FREE.shape))) * FREE
+    if known:
+        shares = profiles * SCALE / (profiles * SCALE).sum(-1, keepdims=True)
+        chance = np.exp(-(KNOWN[1] * (shares - KNOWN[0]) ** 2).sum((1, 2)) / 2)
+        profiles = profiles[rng.uniform(size=len(chance)) < chance][:count]
+    state = {"profiles": profiles, "noise": NOISE_SCALE / rng.exponential(size=(count, 5))}
+    if nonnegative:
+        return state | {"mean": np.zeros((count, 5)), "shape": rng.normal(0, 4, (count, 2))}
+    roots = {part: rng.normal(size=(count, 2, 4)) * (1 if len(parts) == 1 else 0.1**-0.5) for part in parts}
+    return state | {"mean": rng.normal(size=(count, 5))} | {f"{k}.precision": x @ x.mT for k, x in roots.items()}
+
+
+def draw_contributions(state, size, rng, part="local"):
+    if "shape" not in state:
+        root = np.linalg.cholesky(np.linalg.inv(state[f"{part}.precision"]))
+        return root @ rng.normal(size=(len(root), 2, size))
+    shape = state["shape"][..., None]
+    unscaled = shape - stats.norm.ppf(stats.norm.cdf(shape) * rng.uniform(size=(len(shape), 2, size)))
+    return unscaled / np.sqrt(1 + shape**2 + shape * stats.norm.pdf(shape) / stats.norm.cdf(shape))
+
+
+def fitted(state):
+    return state["profiles"].mT @ state["contributions"] + state["mean"][..., None]
+
+
+def from_the_prior(count, samples, rng, nonnegative, family=None, ragged=False, known=False, spatial=False):
+    """A receptor of `count` replicates, and their true state."""
+    layers = _layers(samples, rng) if spatial else []
+    state = draw_parameters(count, rng, nonnegative, known, ["local", *(layer.name for layer in layers)])
+    state["contributions"] = draw_contributions(state, samples, rng)
+    for layer in layers:
+        state[layer.name] = draw_contributions(state, layer.size, rng, layer.name) * layer.active.numpy()
+        state["contributions"] += layer.at_samples(torch.tensor(state[layer.name])).numpy()
+    weights = rng.uniform(0.5, 2, (5, samples)) * (rng.uniform(size=(5, samples)) > 0.1) if ragged else np.ones((5, 1))
+    sd = np.sqrt(state["noise"][..., None] / np.where(weights > 0, weights, 1))
+    values = rng.normal(fitted(state), sd) * (weights > 0)
+    censored = (values < 0.2) & (weights > 0) & ragged
+    state |= {"completed": values} if ragged else {}
+    constants = (np.tile(x, (count, 1)) for x in (np.zeros(5), SCALE, np.full(5, NOISE_SCALE)))
+    cells = (np.where(censored, 0.2, values), np.tile(weights, (count, 1, 1)))
+    readings = Readings(*map(_tensor, cells), _tensor(censored) if ragged else None, *map(_tensor, constants))
+    health = _health(state, family, rng) if family else None
+    prior = ProfilePrior(torch.tensor(FREE)[None, None], 1.0, tuple(map(torch.tensor, KNOWN)) if known else None)
+    return Receptor(readings, prior, nonnegative, health, layers), {name: _tensor(x) for name, x in state.items()}
+
+
+def _health(state, family, rng):
+    """The intercept's prior is flat: as good as a very wide one, and for counts exact given their total."""
+    count, _, samples = state["contributions"].shape
+    state["effects"] = rng.normal(0, EFFECT_SCALE, (count, 2))
+    predictor = np.einsum("rk,rkn->rn", state["effects"], state["contributions"])
+    weight = EVENTS / samples if family == "poisson" else 1.0
+    basis = np.full((count, samples, 1), (weight * samples) ** -0.5)
+    if family == "poisson":
+        total = np.exp(predictor).sum(-1, keepdims=True)
+        values = rng.multinomial(EVENTS, np.exp(predictor) / total).astype(float)
+        state["nuisance"] = np.log(rng.gamma(EVENTS, size=(count, 1)) / (weight * total)) / basis[:, 0]
+    else:
+        state["nuisance"], state["residual"] = rng.normal(0, 1e3, (count, 1)), NOISE_SCALE / rng.exponential(size=count)
+        values = rng.normal(predictor + state["nuisance"] * basis[:, 0], np.sqrt(state["residual"])[:, None])
+    outcome = Outcome(*map(_tensor, (values, np.full(values.shape, weight), basis, np.full(count, EFFECT_SCALE))))
+    if family == "poisson":
+        return PoissonHealth(outcome)
+    health = NormalHealth(outcome)
+    health.noise_scale = _tensor(np.full(count, NOISE_SCALE))
+    return health
+
+
+def _layers(samples, rng):
+    days, bumps = np.arange(samples) % 3, torch.tensor(rng.uniform(-1, 1, (4, 4))[np.arange(samples) // 3])
+    ones = torch.ones_like(bumps[:, :1])
+    return [Layer("regional", days, ones), Layer("persistent", 0 * days, bumps), Layer("daily", days, bumps)]
+
+
+def _tensor(array):
+    return torch.tensor(array)[:, None]
