@@ -137,6 +137,25 @@ class PlacedTable(TableSettings, Places):
         return self
 
 
+class Windows(Section):
+    id: str | None = None
+    """The column that names each person."""
+    start: str | None = None
+    """The column of each person's first day of exposure. Left out, exposure is the mean of all monitored days."""
+    end: str | None = None
+    """The column of their last day."""
+
+    @model_validator(mode="after")
+    def _both_ends(self) -> Self:
+        if (self.start is None) != (self.end is None):
+            raise ValueError("give both `start` and `end`. For one day, name the same column twice")
+        return self
+
+
+class TargetData(PlacedTable, Windows):
+    pass
+
+
 class ModelSettings(Section):
     model: str
     """The model's name."""

@@ -5,12 +5,11 @@ import pandas as pd
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from bayes_epi.config.settings import Places
+from bayes_epi.config.settings import Places, Windows
 from bayes_epi.data.coordinates import read_places
 from bayes_epi.data.table import Table
 from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.grid import Grid
-from bayes_epi.models.surface.settings import Windows
 from bayes_epi.ops.space import distances, embedded
 
 

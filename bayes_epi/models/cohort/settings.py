@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from bayes_epi.config.section import OneOrMore, Positive, Section, Whole
-from bayes_epi.config.settings import ModelSettings, Places, Source, TableSettings
-from bayes_epi.models.surface.settings import MonitorData, SurfaceKind, Windows
+from bayes_epi.config.settings import ModelSettings, Places, Source, TableSettings, Windows
+from bayes_epi.models.surface.settings import MonitorData, SurfaceKind
 
 PriorKind = Literal["plug_in", "independent", "sparse", "dense", "joint"]
 SOURCES = ("monitors", "run", "draws", "moments")

@@ -15,6 +15,7 @@ from bayes_epi.engine.run import Run
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.cohort.knots import KnotModel
 from bayes_epi.models.cohort.settings import CohortSettings, DrawsData, FinishedRun, MomentsData
+from bayes_epi.models.people import person_labels
 from bayes_epi.models.sources.finished import load_contribution
 from bayes_epi.models.surface.field import Field
 from bayes_epi.models.surface.fitted import CHUNK_VALUES, FittedSurface
@@ -22,7 +23,7 @@ from bayes_epi.models.surface.model import SurfaceModel
 from bayes_epi.models.surface.monitors import read_monitors
 from bayes_epi.models.surface.prepare import field_notes, load_surface
 from bayes_epi.models.surface.settings import GaussianProcess, ProcessConvolution
-from bayes_epi.models.surface.targets import person_labels, reach_notes, read_targets
+from bayes_epi.models.surface.targets import read_targets, target_notes
 from bayes_epi.ops.linalg import gram
 from bayes_epi.outputs.run_folder import RunFolder
 from bayes_epi.outputs.summary import run_facts, summarise
@@ -64,7 +65,7 @@ class SurfaceSource(ExposureSource):
         self.targets = read_targets(table, settings.data, settings.data, self.surface.field.monitors)
         self.complete = self.targets.complete
         if self.complete.any():
-            self.notes += reach_notes(self.targets.at(np.flatnonzero(self.complete)), self.surface.field, table.origin)
+            self.notes += target_notes(self.targets.at(np.flatnonzero(self.complete)), self.surface.field, table.origin)
         if self.surface.field.monitors.days > 1 and settings.data.start is None:
             self.notes.append(Note("With no `start` and `end`, everyone's exposure is the mean of all monitored days."))
 

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from bayes_epi.config.settings import Places
+from bayes_epi.config.settings import Places, Windows
 from bayes_epi.data.coordinates import read_places
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import InputError, Note, counted, listing
@@ -16,7 +16,6 @@ from bayes_epi.models.grid import Grid
 from bayes_epi.models.people import person_labels, person_places, reach_notes, read_windows
 from bayes_epi.models.sources.layers import Layer
 from bayes_epi.models.sources.settings import SourcesSettings
-from bayes_epi.models.surface.settings import Windows
 from bayes_epi.ops.linalg import squared_norm
 
 LEAST_PLACES = 3

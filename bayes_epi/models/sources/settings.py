@@ -5,9 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from bayes_epi.config.section import Columns, Number, OneOrMore, Positive, Section, Whole
-from bayes_epi.config.settings import ModelSettings, Places, TableSettings
+from bayes_epi.config.settings import ModelSettings, Places, TableSettings, TargetData
 from bayes_epi.data.joined import JoinSettings
-from bayes_epi.models.surface.settings import TargetData
 
 MOST_SOURCES = 20
 Names = Annotated[list[str], OneOrMore]

@@ -78,7 +78,8 @@ def species_notes(species: Species) -> list[Note]:
         f"Using {counted(len(species.rows), 'sample')} of {len(species.names)} species: {listing(species.names, 40)}. "
         f"Cells missing: {counts['missing'].sum():,}. Censored at a detection limit: {counts['censored'].sum():,}."
     )
-    return [Note(text), *_totals(species.exact), *_multiples(species.exact)]
+    multiples = _multiples(species.exact)
+    return [Note(text), *_totals(species.exact.drop(columns=list(multiples))), *multiples.values()]
 
 
 def _amounts(table: Table, name: str, settings: SourcesSettings) -> tuple[np.ndarray, np.ndarray]:
@@ -172,17 +173,15 @@ def _totals(exact: pd.DataFrame) -> list[Note]:
     return [Note(f"{text} List it in data.ignore.", warning=True)]
 
 
-def _multiples(exact: pd.DataFrame) -> list[Note]:
-    notes, nonzero = [], exact.where(exact != 0)
+def _multiples(exact: pd.DataFrame) -> dict[str, Note]:
+    """By the later species of each pair."""
+    notes, nonzero = {}, exact.where(exact != 0)
     for place, name in enumerate(exact.columns):
         ratios = nonzero.iloc[:, :place].rdiv(nonzero[name], axis=0).dropna(axis=1, thresh=2 * LEAST_VALUES)
         steady = ((ratios / ratios.median() - 1).abs() < SAME_RATIO).sum() > MOST_SAMPLES * ratios.count()
-        notes += [
-            Note(
-                f"'{name}' is {ratios[other].median():.3g} times '{other}'. The two will take a source for "
-                "themselves, with no error. List one in data.ignore.",
-                warning=True,
+        for other in steady.index[steady][:1]:
+            text = (
+                f"'{name}' is {ratios[other].median():.3g} times '{other}'. The two will take a source for themselves"
             )
-            for other in steady.index[steady]
-        ]
+            notes[name] = Note(f"{text}, with no error. List one in data.ignore.", warning=True)
     return notes

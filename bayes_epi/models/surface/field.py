@@ -10,13 +10,11 @@ from torch.special import ndtr
 
 from bayes_epi.engine.block import State
 from bayes_epi.errors import InputError
+from bayes_epi.models.grid import Grid
 from bayes_epi.models.surface.monitors import Monitors
 from bayes_epi.models.surface.settings import GaussianProcess, ProcessConvolution
-from bayes_epi.ops.space import EARTH_RADIUS_KM, distances, embedded
+from bayes_epi.ops.space import distances, embedded
 from bayes_epi.ops.transforms import exponential_score
-
-CELLS_ACROSS, MOST_KNOTS = 5, 1000
-KM_A_DEGREE = math.radians(EARTH_RADIUS_KM)
 
 
 @dataclass(frozen=True)
@@ -84,32 +82,14 @@ class Field:
         return self._raw_bumps(places) / self._bump_norm
 
     @cached_property
-    def spacing(self) -> float:
-        form, places = self._convolution, self.monitors.places
-        return form.spacing or float(((places.amax(0) - places.amin(0)) * self._axis_lengths).max()) / CELLS_ACROSS
+    def grid(self) -> Grid:
+        form = self.monitors.form
+        assert isinstance(form, ProcessConvolution)
+        return Grid.around(self.monitors.places, self.monitors.on_sphere, form.spacing, form.width, form.extent)
 
     @cached_property
     def knots(self) -> Tensor:
-        places, steps = self.monitors.places, self.spacing / self._axis_lengths
-        low, high = places.amin(0) - steps, places.amax(0) + steps
-        if self._convolution.extent:
-            low, high = places.new_tensor(self._convolution.extent).view(2, 2).T
-        counts = (((high - low) / steps - 1e-9).ceil() + 1).clamp(min=1).tolist()
-        if counts[0] * counts[1] > MOST_KNOTS:
-            raise InputError(f"surface: the grid would have over {MOST_KNOTS:,} knots. Use a larger spacing.")
-        offsets = [torch.arange(count, dtype=places.dtype, device=places.device) - (count - 1) / 2 for count in counts]
-        return (low + high) / 2 + steps * torch.cartesian_prod(*offsets)
-
-    @property
-    def _convolution(self) -> ProcessConvolution:
-        assert isinstance(self.monitors.form, ProcessConvolution)
-        return self.monitors.form
-
-    @cached_property
-    def _axis_lengths(self) -> Tensor:
-        places = self.monitors.places
-        east = math.cos(math.radians(float(places[:, 1].mean())))
-        return places.new_tensor([KM_A_DEGREE * east, KM_A_DEGREE] if self.monitors.on_sphere else [1, 1])
+        return self.grid.knots
 
     @cached_property
     def _bump_norm(self) -> Tensor:
@@ -120,4 +100,4 @@ class Field:
 
     @cached_property
     def _width(self) -> Tensor:
-        return self.knots.new_tensor(self._convolution.width or self.spacing)
+        return self.knots.new_tensor(self.grid.width)

@@ -16,7 +16,7 @@ from bayes_epi.models.surface.model import SurfaceModel
 from bayes_epi.models.surface.monitors import Monitors, read_monitors
 from bayes_epi.models.surface.settings import ProcessConvolution, SurfaceSettings
 from bayes_epi.models.surface.tables import sites_table
-from bayes_epi.models.surface.targets import reach_notes, read_targets
+from bayes_epi.models.surface.targets import read_targets, target_notes
 from bayes_epi.outputs.run_folder import RunFolder
 
 
@@ -33,7 +33,7 @@ def prepare(settings: SurfaceSettings, device: torch.device) -> Analysis:
         )
         if not targets.complete.any():
             raise InputError(f"{people.origin}: nobody has all of their coordinates, covariates and dates. Check them.")
-        notes += reach_notes(targets.at(np.flatnonzero(targets.complete)), field, people.origin)
+        notes += target_notes(targets.at(np.flatnonzero(targets.complete)), field, people.origin)
         text = (
             f"No prediction for {counted((~targets.complete).sum(), 'row')} that lack a coordinate, covariate or date."
         )
@@ -44,10 +44,7 @@ def prepare(settings: SurfaceSettings, device: torch.device) -> Analysis:
 def field_notes(field: Field) -> list[Note]:
     form, unit, texts = field.monitors.form, " km" * field.monitors.on_sphere, []
     if isinstance(form, ProcessConvolution):
-        width = form.width or field.spacing
-        texts.append(
-            f"The grid has {len(field.knots)} knots, {field.spacing:.3g}{unit} apart, with bumps of SD {width:.3g}."
-        )
+        texts.append(field.grid.describe())
     priors = {name: f"{name} half-normal with scale {float(field.scale):.3g}" for name in field.estimated}
     if form.prior_scale:
         priors = {name: text for name, text in priors.items() if name == "range"}

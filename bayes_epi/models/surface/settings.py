@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from bayes_epi.config.section import Columns, Number, Positive, Section, by_default
-from bayes_epi.config.settings import ModelSettings, PlacedTable
+from bayes_epi.config.settings import ModelSettings, PlacedTable, TargetData
 
 
 class MonitorData(PlacedTable):
@@ -19,25 +19,6 @@ class MonitorData(PlacedTable):
         if self.date and len(self.date) not in (1, 3):
             raise ValueError("`date` takes one column, or the three of year, month and day")
         return self
-
-
-class Windows(Section):
-    id: str | None = None
-    """The column that names each person."""
-    start: str | None = None
-    """The column of each person's first day of exposure. Left out, exposure is the mean of all monitored days."""
-    end: str | None = None
-    """The column of their last day."""
-
-    @model_validator(mode="after")
-    def _both_ends(self) -> Self:
-        if (self.start is None) != (self.end is None):
-            raise ValueError("give both `start` and `end`. For one day, name the same column twice")
-        return self
-
-
-class TargetData(PlacedTable, Windows):
-    pass
 
 
 class _Surface(Section):

@@ -3,19 +3,16 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-import pandas as pd
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from bayes_epi.config.settings import Places
-from bayes_epi.data.coordinates import read_places
+from bayes_epi.config.settings import Places, Windows
 from bayes_epi.data.table import Table
-from bayes_epi.errors import InputError, Note, counted
+from bayes_epi.errors import Note
+from bayes_epi.models.people import person_labels, person_places, reach_notes, read_windows
 from bayes_epi.models.surface.field import Field
 from bayes_epi.models.surface.monitors import Monitors, mean_covariates
-from bayes_epi.models.surface.settings import ProcessConvolution, Windows
-from bayes_epi.ops.space import embedded
+from bayes_epi.models.surface.settings import ProcessConvolution
 
 
 @dataclass(frozen=True)
@@ -45,66 +42,16 @@ class Targets:
         return replace(self, labels=self.labels[rows], **tensors)
 
 
-def person_labels(table: Table, column: str | None) -> np.ndarray:
-    if column is None:
-        return table.cells.index.to_numpy()
-    labels = table.labels(column)
-    table.require(column, ~pd.Series(labels).duplicated().to_numpy(), "'{}' names an earlier row too. Keep one")
-    return labels
-
-
 def read_targets(table: Table, places: Places, windows: Windows, monitors: Monitors) -> Targets:
-    if not places.place_columns or places.on_sphere != monitors.on_sphere:
-        keys = "`lon` and `lat`" if monitors.on_sphere else "`x` and `y`"
-        raise InputError(f"{table.origin}: the monitors have {keys}, so the people need those too.")
     arrays = (
-        read_places(table, places),
+        person_places(table, places, monitors.on_sphere),
         mean_covariates(table, monitors.form).values,
-        _windows(table, windows, monitors),
+        read_windows(table, windows, monitors.first_date, monitors.days),
     )
     return Targets(person_labels(table, windows.id), *(torch.tensor(x, device=monitors.places.device) for x in arrays))
 
 
-def reach_notes(targets: Targets, field: Field, origin: str) -> list[Note]:
-    """Far is further from every monitor than half their span, or for a process convolution, off its grid."""
+def target_notes(targets: Targets, field: Field, origin: str) -> list[Note]:
     monitors = field.monitors
-
-    def beyond(places: Tensor, anchors: Tensor, limit: float) -> np.ndarray:
-        points, tree = (embedded(x, monitors.on_sphere).cpu().numpy() for x in (places, anchors))
-        return KDTree(tree).query(points)[0] > limit
-
-    reach = float(field.distances(monitors.places, monitors.places).max()) / 2
-    far = beyond(targets.places, monitors.places, reach)
-    if far.mean() > 0.5 > beyond(targets.places.flip(-1), monitors.places, reach).mean():
-        raise InputError(
-            f"{origin}: the people lie far from the monitors, but not with their coordinates swapped. Swap the keys."
-        )
-    unit, is_grid = " km" * monitors.on_sphere, isinstance(monitors.form, ProcessConvolution)
-    off_grid = beyond(targets.places, field.knots, field.spacing) if is_grid else far & False
-    faults = [
-        (far, f"over {reach:.3g}{unit} from every monitor, so the readings say little of their exposure."),
-        (off_grid, "off the grid, where it understates the uncertainty. Widen surface.extent."),
-    ]
-    return [
-        Note(f"{counted(who.sum(), 'person lives', 'people live')} {text}", True) for who, text in faults if who.any()
-    ]
-
-
-def _windows(table: Table, windows: Windows, monitors: Monitors) -> np.ndarray:
-    """A person who lacks a date gets -1."""
-    if windows.start is None or windows.end is None:
-        return np.tile([0, monitors.days], (len(table), 1))
-    if monitors.first_date is None:
-        raise InputError("`start` and `end` need readings with dates. Give the monitors' `date`.")
-    dated, days = ~table.is_missing(windows.start) & ~table.is_missing(windows.end), np.full((len(table), 2), -1)
-    rows = table.rows(dated)
-    first, last = ((rows.dates(name) - monitors.first_date).astype(int) for name in (windows.start, windows.end))
-    rows.require(windows.end, last >= first, "the window ends on {}, before it starts. Correct it")
-    fault = (
-        f"{{}} lies outside the monitored dates, {monitors.first_date} to {monitors.first_date + monitors.days - 1}. "
-        "Correct it, add readings, or leave the person out"
-    )
-    rows.require(windows.start, first >= 0, fault)
-    rows.require(windows.end, last < monitors.days, fault)
-    days[dated] = np.column_stack([first, last + 1])
-    return days
+    grid = field.grid if isinstance(monitors.form, ProcessConvolution) else None
+    return reach_notes(targets.places, monitors.places, monitors.on_sphere, grid, origin)
