@@ -122,18 +122,18 @@ class _Keyed:
 
 
 def join_tables(
-    main: Table, site: str | None, date: str, others: Mapping[str, JoinSettings], lead_days: int
+    main: Table, site: str | None, date: str, others: Mapping[str, JoinSettings], lead_days: int, later_days: int = 0
 ) -> tuple[Table, dict[str, str], list[Note]]:
     """The joined table, the digests of the `others`, and notes on what did not match.
 
     Sites are those of `main`. A day that only another table has is kept from `lead_days` before its site's first day
-    in `main` to its last.
+    in `main` to `later_days` after its last.
     """
     if not others:
         return main, {}, []
     first = _Keyed.of(main, site, date)
     rest = {name: _load(name, settings, first) for name, settings in others.items()}
-    offers = [_rows_in_reach(other, first, lead_days) for other in rest.values()]
+    offers = [_rows_in_reach(other, first, lead_days, later_days) for other in rest.values()]
     notes = [note for other, offer in zip(rest.values(), offers, strict=True) for note in _notes(first, other, offer)]
     digests = {f"data.join.{name}.path": other.table.digest for name, other in rest.items()}
     return _assemble(first, list(rest.values()), offers), digests, notes
@@ -166,12 +166,14 @@ def _refuse_repeats(other: _Keyed, key: str) -> None:
         )
 
 
-def _rows_in_reach(other: _Keyed, main: _Keyed, lead_days: int) -> pd.Series:
+def _rows_in_reach(other: _Keyed, main: _Keyed, lead_days: int, later_days: int) -> pd.Series:
     """The positions in `other` that the join keeps, indexed by site and date."""
     spans = main.keys.groupby("site", as_index=False)["date"].agg(first="min", last="max")
     rows = other.keys.reset_index(names="position")
     rows = rows.merge(spans, on="site") if other.site else rows.drop(columns="site").merge(spans, how="cross")
-    kept = rows["date"].between(rows["first"] - np.timedelta64(lead_days, "D"), rows["last"])
+    kept = rows["date"].between(
+        rows["first"] - np.timedelta64(lead_days, "D"), rows["last"] + np.timedelta64(later_days, "D")
+    )
     return rows[kept].set_index(["site", "date"])["position"]
 
 

@@ -61,6 +61,16 @@ class Checkpoint(Observer):
     def segments(self) -> Iterator[State]:
         return (self._read(self._segment_file(index))["draws"] for index in range(self._segments))
 
+    def remembered(self, choose: Callable[[], Any]) -> Any:
+        """The plain values that `choose` gave when these settings first ran."""
+        path = self.folder / "choice.pt"
+        if path.exists() and (saved := self._read(path))["fingerprint"] == self._fingerprint:
+            return saved["choice"]
+        choice = choose()
+        self.folder.mkdir(exist_ok=True)
+        _save({"choice": choice, "fingerprint": self._fingerprint}, path)
+        return choice
+
     def _write(self, run: Run, snapshot: dict[str, Any]) -> None:
         self.folder.mkdir(exist_ok=True)
         if segment := run.draws.take_unsaved():
@@ -76,16 +86,6 @@ class Checkpoint(Observer):
     def _restore_draws(self, run: Run) -> None:
         for segment in self.segments():
             run.draws.restore(segment, run.generator.device)
-
-    def remembered(self, choose: Callable[[], Any]) -> Any:
-        """The plain values that `choose` gave when these settings first ran."""
-        path = self.folder / "choice.pt"
-        if path.exists() and (saved := _load(path))["fingerprint"] == self._fingerprint:
-            return saved["choice"]
-        choice = choose()
-        self.folder.mkdir(exist_ok=True)
-        _save({"choice": choice, "fingerprint": self._fingerprint}, path)
-        return choice
 
     def _segment_file(self, index: int) -> Path:
         return self.folder / f"draws-{index:06d}.pt"

@@ -29,7 +29,7 @@ LEAD_DAYS = 31
 
 def prepare(settings: SourcesSettings, device: torch.device) -> Analysis:
     data, main = settings.data, load_table(settings.data)
-    table, digests, notes = join_tables(main, data.site, data.date or "", data.join, LEAD_DAYS)
+    table, digests, notes = join_tables(main, data.site, data.date or "", data.join, LEAD_DAYS, settings.lag)
     design = Design(settings.confounders, table, "confounders", data.date, intercept=True)
     confounders = [name for factor in design.formula.factors for name in names_in(factor)]
     species = read_species(table, species_columns(main, data, confounders), settings)
