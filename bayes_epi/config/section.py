@@ -44,6 +44,13 @@ class Section(BaseModel):
         return values
 
 
+class Gamma(Section):
+    shape: Positive
+    """The gamma distribution's shape."""
+    rate: Positive
+    """Its rate."""
+
+
 def by_default(kind: str) -> BeforeValidator:
     """Lets a section that comes in several kinds leave out its `kind`."""
     return BeforeValidator(lambda section: {"kind": kind} | section if isinstance(section, dict) else section)

@@ -104,7 +104,7 @@ class _Fits:
     def _take(self, batch: Batch, run: Run, ending: list[int]) -> None:
         positions, draws = np.array(list(batch.members))[ending], run.draws.reported[ending]
         diagnostics = {name: values[ending] for name, values in run.diagnostics.items()}
-        cells = np.ix_(positions, [at for at, name in enumerate(self._names) if name not in batch.decided])
+        cells = np.ix_(positions, np.flatnonzero([name not in batch.decided for name in self._names]))
         columns = estimates(draws) | diagnostics | {"rank": _ranks(draws, draws.new_tensor(self._truth[cells]))}
         for name, values in columns.items():
             self._estimates[name][cells] = values.cpu().numpy()

@@ -5,6 +5,8 @@ simulation: {people: 1000, monitors: 20}
 scenarios:
   A: {surface: A}
   B: {surface: B}
+fit:
+  exposure.surface.precision_prior: {shape: 0.01, rate: 0.01}  # the paper's
 methods:
   true_exposure: {known_exposure: true_exposure}
   plug_in: {exposure.prior.kind: plug_in}

@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
+from bayes_epi.config.section import Gamma
 from bayes_epi.data.sites import SiteDesign
 from bayes_epi.diagnostics.rao_blackwell import rao_blackwell
 from bayes_epi.engine.chains import Chains
@@ -22,7 +23,7 @@ from bayes_epi.models.multicentre.coefficient_block import (
 from bayes_epi.models.multicentre.model import MulticentreModel
 from bayes_epi.models.multicentre.packs import Packs
 from bayes_epi.models.multicentre.people import People
-from bayes_epi.models.multicentre.settings import Gamma, MulticentreSettings
+from bayes_epi.models.multicentre.settings import MulticentreSettings
 from bayes_epi.ops.linalg import matmul, matvec
 from bayes_epi.toolkit import sample, summarise
 from tests.support.examples import example, multicentre_config

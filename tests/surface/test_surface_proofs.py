@@ -32,6 +32,7 @@ FORMS = {
     "convolution": {"kind": "process_convolution", "trend_df": 120},
     "exponential": {"covariates": "x", "trend_df": 60, "log": True},
     "matern": {"kernel": "matern", "smoothness": 2.5, "mean": 3, "noise_sd": 0.1},
+    "gamma": {"kind": "process_convolution", "precision_prior": {"shape": 2, "rate": 0.3}},
 }
 
 

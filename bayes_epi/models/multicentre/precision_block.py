@@ -4,11 +4,11 @@ import torch
 from torch import Generator, Tensor
 
 from bayes_epi.blocks.lattice import FIRST_SPACING, lattice_move, tune_spacing
+from bayes_epi.config.section import Gamma
 from bayes_epi.engine.block import Block, State, Step
 from bayes_epi.engine.site_share import own_stream
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.models.multicentre.packs import Packs
-from bayes_epi.models.multicentre.settings import Gamma
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import matvec
 

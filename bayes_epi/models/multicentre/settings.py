@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.linalg import toeplitz
 
-from bayes_epi.config.section import Columns, Number, OneOrMore, Positive, Section
+from bayes_epi.config.section import Columns, Gamma, Number, OneOrMore, Positive, Section
 from bayes_epi.config.settings import MultiSiteSettings, TableSettings
 
 
@@ -41,13 +41,6 @@ class PeopleData(TableSettings):
         if np.linalg.eigvalsh(self.day_correlation)[0] < -1e-12:
             raise ValueError("no series has those autocorrelations. Check them, or give only the first")
         return self
-
-
-class Gamma(Section):
-    shape: Positive
-    """The gamma distribution's shape."""
-    rate: Positive
-    """Its rate."""
 
 
 class MulticentrePrior(Section):

@@ -54,6 +54,9 @@ class Field:
                 low, high = self.log_ranges
                 values[name] = (low + (high - low) * ndtr(score)).exp()
                 log_density = log_density - score.square() / 2
+            elif gamma := self.monitors.form.precision_prior:
+                values[name] = self.scale / 4 * score.exp()
+                log_density = log_density - 2 * gamma.shape * score - gamma.rate / values[name].square()
             else:
                 value, log_jacobian = exponential_score(score)
                 values[name], log_density = (

@@ -42,6 +42,10 @@ def sample_parameters(field: Field) -> State:
     for name in field.estimated:
         if name == "range":
             values[name] = pyro.sample("log_range", dist.Uniform(*field.log_ranges, validate_args=False)).exp()
+        elif gamma := field.monitors.form.precision_prior:
+            precision = dist.Gamma(scale.new_tensor(gamma.shape), gamma.rate)
+            to_sd = dist.transforms.PowerTransform(scale.new_tensor(-0.5))
+            values[name] = pyro.sample(name, dist.TransformedDistribution(precision, [to_sd]))
         else:
             values[name] = pyro.sample(name, dist.HalfNormal(scale))
     return values

@@ -46,7 +46,7 @@ def field_notes(field: Field) -> list[Note]:
     if isinstance(form, ProcessConvolution):
         texts.append(field.grid.describe())
     priors = {name: f"{name} half-normal with scale {float(field.scale):.3g}" for name in field.estimated}
-    if form.prior_scale:
+    if form.prior_scale or form.precision_prior:
         priors = {name: text for name, text in priors.items() if name == "range"}
     if "range" in priors:
         priors["range"] = "range log-uniform from {:.3g} to {:.3g}".format(*field.log_ranges.exp().tolist()) + unit

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bayes_epi.config.section import Columns, Number, Positive, Section, by_default
+from bayes_epi.config.section import Columns, Gamma, Number, Positive, Section, by_default
 from bayes_epi.config.settings import ModelSettings, PlacedTable, TargetData
 
 
@@ -30,6 +30,8 @@ class _Surface(Section):
     """The SD of a reading about the surface. Left out, estimated."""
     prior_scale: Positive | None = None
     """Of the half-normal priors on those two. Left out, twice the readings' SD."""
+    precision_prior: Gamma | None = None
+    """In place of those, a gamma prior on 1 / sd² and on 1 / noise_sd², as in Lee et al. It depends on the units."""
     mean: Number | None = None
     """The surface's mean. Left out, estimated."""
     covariates: str = "1"
@@ -41,6 +43,12 @@ class _Surface(Section):
     def _mean_is_fixed_or_not(self) -> Self:
         if self.mean is not None and self.covariates != "1":
             raise ValueError("a fixed `mean` leaves no room for `covariates`. Give one or the other")
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_prior(self) -> Self:
+        if self.prior_scale and self.precision_prior:
+            raise ValueError("give `prior_scale` or `precision_prior`, not both")
         return self
 
 
