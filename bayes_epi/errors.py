@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from typing import Literal
 
 # Control characters but for the line end, those that reverse the direction of writing, and halves of pairs.
 _STEERING = re.compile("[\0-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -30,8 +31,8 @@ class Note:
 
     text: str
     warning: bool = False
-    about_file: bool = False
-    """Whether it tells how a file was read, which the report sets apart."""
+    topic: Literal["file", "data", "method"] = "data"
+    """Its place in the report: how a file was read, what was used and left out, or the methods."""
 
 
 def visible(text: str) -> str:

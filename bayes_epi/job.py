@@ -130,7 +130,8 @@ class Job:
 
     def _fingerprint(self) -> str:
         """Defaults are left out, so that a key added by a later version does not disown older checkpoints."""
-        values = self.settings.model_dump(mode="json", exclude_defaults=True, exclude={"sampler": set(RESUMABLE_KEYS)})
+        free: dict[str, Any] = {"sampler": set(RESUMABLE_KEYS), "units": True}
+        values = self.settings.model_dump(mode="json", exclude_defaults=True, exclude=free)
         content = [_without_paths(values), self.analysis.digests]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 

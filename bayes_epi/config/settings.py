@@ -156,11 +156,20 @@ class TargetData(PlacedTable, Windows):
     pass
 
 
+class Units(Section):
+    exposure: str | None = None
+    """The unit of exposure or concentration, such as `µg/m³`."""
+    outcome: str | None = None
+    """The unit of a continuous outcome, such as `g`."""
+
+
 class ModelSettings(Section):
     model: str
     """The model's name."""
     increment: Positive = 1
     """Effects are reported for a rise in exposure of this size."""
+    units: Units = Units()
+    """Words for the answer and the figures. They change no number."""
     sampler: SamplerSettings = SamplerSettings()
 
 

@@ -23,13 +23,13 @@ class Detected:
         """Add to the sentence that describes the file."""
         self._form += [phrase] * (phrase not in self._form)
 
-    def remark(self, text: str, warning: bool = False, topic: str | None = None) -> None:
-        """A sentence of its own. Only the first on a `topic` is kept, since a column may be read again in part."""
-        self._remarks.setdefault(topic or text, Note(f"{self._name}: {text}", warning, about_file=True))
+    def remark(self, text: str, warning: bool = False, subject: str | None = None) -> None:
+        """A sentence of its own. Only the first on a `subject` is kept, since a column may be read again in part."""
+        self._remarks.setdefault(subject or text, Note(f"{self._name}: {text}", warning, topic="file"))
 
     @property
     def notes(self) -> list[Note]:
-        described = [Note(f"Read {self._name}: {'; '.join(self._form)}.", about_file=True)] if self._form else []
+        described = [Note(f"Read {self._name}: {'; '.join(self._form)}.", topic="file")] if self._form else []
         return [*described, *self._remarks.values()]
 
 

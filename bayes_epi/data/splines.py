@@ -1,7 +1,7 @@
 """Cubic spline bases with the columns of R's `bs` and `ns`. Missing values give rows of NaN."""
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from bayes_epi.errors import InputError
 
@@ -17,7 +17,8 @@ def b_spline(values: np.ndarray, df: int) -> np.ndarray:
 def natural_spline(values: np.ndarray, df: int, intercept: bool = False) -> np.ndarray:
     """B-splines restricted to have no curvature at either end."""
     knots, first = _knots(values, df - 1 - intercept), int(not intercept)
-    curvature = BSpline(knots, np.eye(len(knots) - DEGREE - 1), DEGREE)(knots[[0, -1]], nu=2)[:, first:]
+    splines = scipy.interpolate.BSpline(knots, np.eye(len(knots) - DEGREE - 1), DEGREE)
+    curvature = splines(knots[[0, -1]], nu=2)[:, first:]
     flat_ended = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
     # einsum keeps this small product off BLAS, whose idle threads would then compete with torch's.
     return np.einsum("ij,jk->ik", _basis(values, knots)[:, first:], flat_ended)
@@ -33,5 +34,5 @@ def _knots(values: np.ndarray, interior: int) -> np.ndarray:
 def _basis(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
     known = ~np.isnan(values)
     basis = np.full((len(values), len(knots) - DEGREE - 1), np.nan)
-    basis[known] = BSpline.design_matrix(values[known], knots, DEGREE).toarray()
+    basis[known] = scipy.interpolate.BSpline.design_matrix(values[known], knots, DEGREE).toarray()
     return basis

@@ -118,7 +118,7 @@ class Table:
         if len(distinct):
             written = "" if is_typed else "".join(f" {words}" for words in parsed.forms)
             span = f"from {parsed.values.min()} to {parsed.values.max()}"
-            self.source.detected.remark(f"column '{column}' has dates{written}, {span}.", topic=f"dates in {column}")
+            self.source.detected.remark(f"column '{column}' has dates{written}, {span}.", subject=f"dates in {column}")
             self._warn_of_stray_date(column, parsed.values[codes])
         return parsed.values[codes]
 
@@ -216,7 +216,7 @@ class Table:
         for code in possible:
             rows, found = counted(int((values == code).sum()), "row"), f"column '{self.find(name)}' has {code:.12g}"
             text = f"{found} in {rows}, taken as real. If it is a code for a missing value, list it under `missing`."
-            self.source.detected.remark(text, warning=True, topic=found)
+            self.source.detected.remark(text, warning=True, subject=found)
 
     def _warn_of_stray_date(self, column: str, days: np.ndarray) -> None:
         """Such as 2091 for 2019."""

@@ -4,7 +4,7 @@ These equal coda's `gelman.diag` with `autoburnin = FALSE`. They need two chains
 """
 
 import torch
-from scipy import stats
+from scipy.special import fdtri
 from torch import Tensor
 
 RANK_TOLERANCE = 1e-10
@@ -25,7 +25,7 @@ def gelman_rubin(draws: Tensor) -> tuple[Tensor, Tensor]:
     )
     correction = 1 + 2 / (2 * pooled.square() / pooled_variance + 1)
     within_df = (2 * within.square() / within_variance).cpu().numpy()
-    quantile = draws.new_tensor(stats.f.ppf(0.975, chains - 1, within_df))
+    quantile = draws.new_tensor(fdtri(chains - 1, within_df, 0.975))
     return (correction * pooled / within).sqrt(), (correction * (kept + quantile * added * between / within)).sqrt()
 
 

@@ -8,8 +8,8 @@ offsets come from comparing monitors on the same days, and not from the weather 
 """
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
 from bayes_epi.data.calendar import DAYS_A_YEAR
@@ -39,7 +39,7 @@ def _basis(days: np.ndarray) -> sparse.csr_array:
     spacing = DAYS_A_YEAR / KNOTS_A_YEAR
     intervals = int((days[-1] - days[0]) // spacing) + 1
     knots = (days[0] + days[-1]) / 2 + spacing * (np.arange(-DEGREE, intervals + DEGREE + 1) - intervals / 2)
-    return BSpline.design_matrix(days.astype(float), knots, DEGREE)
+    return scipy.interpolate.BSpline.design_matrix(days.astype(float), knots, DEGREE)
 
 
 def _indicators(codes: np.ndarray) -> sparse.csr_array:

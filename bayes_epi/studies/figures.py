@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import scipy
 from matplotlib.figure import Figure
-from scipy import stats
 
 from bayes_epi.outputs.drawing import BLUE, GREY, MARKERS, PALETTE, new_figure, panel_grid
 from bayes_epi.outputs.findings import Plot
@@ -60,5 +60,7 @@ def _ranks_figure(rows: pd.DataFrame) -> Figure:
     figure, panels = panel_grid(list(counts), "Draws below the true value")
     for axes, values in zip(panels, counts.values(), strict=True):
         axes.bar(np.arange(len(values)), values, width=0.9, color=BLUE)
-        axes.axhspan(*stats.binom.interval(0.99, values.sum(), 1 / len(values)), color=GREY, alpha=0.25, linewidth=0)
+        axes.axhspan(
+            *scipy.stats.binom.interval(0.99, values.sum(), 1 / len(values)), color=GREY, alpha=0.25, linewidth=0
+        )
     return figure

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayes_epi.errors import counted
 from bayes_epi.studies.fitting import RANKED_DRAWS
@@ -40,7 +40,7 @@ def rank_counts(rows: pd.DataFrame) -> Iterator[tuple[tuple[str, ...], np.ndarra
 
 def rank_table(rows: pd.DataFrame) -> pd.DataFrame:
     """ranks.csv: the chi-square test that each quantity's ranks are uniform."""
-    tests = [[*key, n.sum(), stats.chisquare(n).pvalue if n.any() else np.nan] for key, n in rank_counts(rows)]
+    tests = [[*key, n.sum(), scipy.stats.chisquare(n).pvalue if n.any() else np.nan] for key, n in rank_counts(rows)]
     return pd.DataFrame(tests, columns=[*KEYS, "replicates", "p_value"])
 
 

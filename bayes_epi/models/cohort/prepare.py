@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
-from scipy import stats
+from scipy.special import stdtrit
 from torch import Tensor
 
 from bayes_epi.data.coordinates import read_places
@@ -171,7 +171,7 @@ def _increment(settings: CohortSettings, predicted: Tensor, source: ExposureSour
         return math.log(2)
     if settings.increment != "iqr":
         return settings.increment
-    if not (spread := stats.iqr(predicted.cpu().numpy())):
+    if not (spread := np.ptp(np.quantile(predicted.cpu().numpy(), [0.25, 0.75]))):
         raise InputError("increment: half the people have one predicted exposure, so its iqr is 0. Give a number.")
     return float(spread)
 
@@ -188,7 +188,7 @@ def _prior_notes(regression: Regression, settings: CohortSettings) -> list[Note]
     texts = [f"effect_sd {float(regression.effect_sd):.3g} per unit of exposure"] * (not settings.prior.effect_sd)
     if regression.is_linear and not settings.prior.residual_scale:
         texts.append(f"residual_scale {float(regression.residual_scale):.3g}")
-    return [Note(f"Priors scaled to the data: {'; '.join(texts)}.")] * bool(texts)
+    return [Note(f"Priors scaled to the data: {'; '.join(texts)}.", topic="method")] * bool(texts)
 
 
 def _plug_in_table(regression: Regression, terms: list[str], increment: float) -> pd.DataFrame:
@@ -196,7 +196,7 @@ def _plug_in_table(regression: Regression, terms: list[str], increment: float) -
     to_reported = torch.block_diag(regression.unscaling, regression.basis.new_tensor(increment)).roll(1, 0)
     estimate = (to_reported @ fit.coefficients[0, 0]).cpu().numpy()
     se = (to_reported @ fit.covariance[0, 0] @ to_reported.T).diagonal().sqrt().cpu().numpy()
-    margin = se * (stats.t(people - columns - 1) if regression.is_linear else stats.norm).isf(0.025)
+    margin = se * stdtrit(people - columns - 1 if regression.is_linear else np.inf, 0.975)
     names = ["effect", *(f"coefficient[{term}]" for term in terms)]
     return pd.DataFrame(
         {"name": names, "estimate": estimate, "se": se, "q2.5": estimate - margin, "q97.5": estimate + margin}

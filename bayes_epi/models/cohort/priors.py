@@ -79,7 +79,8 @@ class Priors:
         self.notes.append(
             Note(
                 f"The sparse prior has {self._neighbours.shape[1]} neighbours in {settings.order} order, and a "
-                f"nugget of variance {float(nugget):.3g}, which is {settings.nugget:g} of the mean variance."
+                f"nugget of variance {float(nugget):.3g}, which is {settings.nugget:g} of the mean variance.",
+                topic="method",
             )
         )
         return Sparse(mean, vecchia)

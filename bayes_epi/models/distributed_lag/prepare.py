@@ -179,4 +179,5 @@ def _default_scale_notes(model: LagModel) -> list[Note]:
         for level in model.tapered_levels
         if getattr(model.settings.prior, f"{level.level}_sd") is None
     ]
-    return [Note(f"Priors scaled to the data, per unit of exposure: {'; '.join(defaults)}.")] if defaults else []
+    text = f"Priors scaled to the data, per unit of exposure: {'; '.join(defaults)}."
+    return [Note(text, topic="method")] if defaults else []

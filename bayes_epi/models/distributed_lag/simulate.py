@@ -4,8 +4,8 @@ from typing import Annotated, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 from pydantic import Field, model_validator
-from scipy.signal import lfilter
 
 from bayes_epi.config.section import Number, OneOrMore, Positive, Section, Whole
 from bayes_epi.data.calendar import DAYS_A_YEAR
@@ -87,4 +87,4 @@ def autoregression(rng: np.random.Generator, shape: tuple[int, int], correlation
     """Stationary AR(1) series with unit variance."""
     shocks = rng.normal(size=shape)
     shocks[:, 1:] *= np.sqrt(1 - correlation**2)
-    return lfilter([1], [1, -correlation], shocks)
+    return scipy.signal.lfilter([1], [1, -correlation], shocks)

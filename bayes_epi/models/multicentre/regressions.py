@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
+from scipy.special import stdtr, stdtrit
 from torch import Tensor
 
 from bayes_epi.blocks.quadrature import Quadrature
@@ -64,8 +64,8 @@ def simpler_analyses(single: LeastSquares, own: LeastSquares, names: list[str], 
     rows = []
     for name, column in zip(names, range(-len(names), 0), strict=True):
         estimate, se = (increment * float(part[column]) for part in (single.estimate, single.se))
-        law = stats.t(float(single.df), estimate, se)
-        values = [estimate, se, *law.ppf([0.025, 0.5, 0.975]), law.sf(0)]
+        df = float(single.df)
+        values = [estimate, se, *(estimate + se * stdtrit(df, [0.025, 0.5, 0.975])), stdtr(df, np.divide(estimate, se))]
         rows.append([ONE_REGRESSION, name, len(own.df), *values])
     for name, column in zip(names, range(-len(names), 0), strict=True):
         usable = (own.se[:, column] > 0) & (own.df >= LEAST_POOLED_DF)

@@ -129,7 +129,7 @@ def importance_note(state: State) -> Note:
     ess, proposed = float((2 * total - squares).exp()), int(state["proposed"][0].sum())
     text = f"Importance ESS {ess:,.0f}, from {proposed:,} constrained Wishart proposals."
     if ess >= max(LEAST_ESS, POOR_SHARE * proposed):
-        return Note(text)
+        return Note(text, topic="method")
     return Note(f"{text} That is poor: a few proposals carry the weight. Use sampler.method gibbs.", warning=True)
 
 

@@ -116,11 +116,14 @@ def _prior_notes(model: PoolingModel) -> list[Note]:
     notes = []
     if isinstance(model.covariance_prior, HalfNormalCovariance) and model.settings.prior.scale is None:
         scales = ", ".join(f"{scale:.3g}" for scale in model.covariance_prior.scale.flatten().tolist())
-        notes.append(Note(f"Prior scaled to the data: site_sd half-normal with scale {scales}."))
+        notes.append(Note(f"Prior scaled to the data: site_sd half-normal with scale {scales}.", topic="method"))
     if model.spatial:
         low, high = model.spatial.log_ranges.exp().tolist()
         unit = " km" * model.settings.data.on_sphere
         notes.append(
-            Note(f"Site effects are spatially correlated, with a range between {low:.4g} and {high:.4g}{unit}.")
+            Note(
+                f"Site effects are spatially correlated, with a range between {low:.4g} and {high:.4g}{unit}.",
+                topic="method",
+            )
         )
     return notes

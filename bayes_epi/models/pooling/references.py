@@ -1,7 +1,7 @@
 """Answers that need no sampling, to set beside the draws: REML, and for one outcome the posterior by quadrature."""
 
 import pandas as pd
-from scipy import stats
+from scipy.special import ndtri
 
 from bayes_epi.blocks.quadrature import Quadrature
 from bayes_epi.blocks.two_level import with_flat_mean
@@ -20,7 +20,7 @@ def reml_table(model: PoolingModel) -> pd.DataFrame:
     estimates = {name: mean for name, (mean, _) in means.items()} | {n: spreads[n] for n in ("site_sd", "i_squared")}
     table = _by_name(model, estimates).to_frame("estimate")
     table["se"] = _by_name(model, {name: sd for name, (_, sd) in means.items()})
-    margin = stats.norm.isf(0.025) * table["se"]
+    margin = ndtri(0.975) * table["se"]
     return table.assign(**{"q2.5": table["estimate"] - margin, "q97.5": table["estimate"] + margin}).reset_index()
 
 

@@ -50,7 +50,8 @@ def field_notes(field: Field) -> list[Note]:
         priors = {name: text for name, text in priors.items() if name == "range"}
     if "range" in priors:
         priors["range"] = "range log-uniform from {:.3g} to {:.3g}".format(*field.log_ranges.exp().tolist()) + unit
-    return [Note(text) for text in texts + [f"Priors scaled to the data: {'; '.join(priors.values())}."] * bool(priors)]
+    texts += [f"Priors scaled to the data: {'; '.join(priors.values())}."] * bool(priors)
+    return [Note(text, topic="method") for text in texts]
 
 
 def load_surface(folder: RunFolder, device: torch.device) -> tuple[FittedSurface, str, list[Note]]:

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
+from scipy.special import ndtri
 from torch import Tensor
 
 from bayes_epi.config.sampler import SamplerSettings
@@ -54,7 +54,7 @@ def hidden_days_table(
         put_(torch.ones_like(trend), thinned.missing, part) for part in (mean, process.factor.variances())
     )
     errors = (deviations - mean)[0, 0].cpu().numpy()
-    inside = np.abs(errors) < stats.norm.isf(0.025) * (sd[..., None] * variance.sqrt())[0, 0].cpu().numpy()
+    inside = np.abs(errors) < ndtri(0.975) * (sd[..., None] * variance.sqrt())[0, 0].cpu().numpy()
     days = pd.DataFrame(
         {
             "site": np.array(sites, object)[hidden.nonzero()[0]],

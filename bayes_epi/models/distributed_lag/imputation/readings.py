@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy.ndimage import label
 
 from bayes_epi.data.calendar import DAYS_A_YEAR
 from bayes_epi.data.splines import natural_spline
@@ -35,7 +35,7 @@ class SiteReadings:
 
     @classmethod
     def of(cls, exposure: np.ndarray, predictors: np.ndarray, impute: Impute) -> "SiteReadings":
-        gaps, _ = label(np.isnan(exposure)) if len(exposure) else (np.zeros(0, int), 0)
+        gaps, _ = scipy.ndimage.label(np.isnan(exposure)) if len(exposure) else (np.zeros(0, int), 0)
         in_long_gap = (gaps > 0) & (np.bincount(gaps, minlength=1)[gaps] > impute.max_gap)
         years = (~in_long_gap & ~np.isnan(predictors).any(1)).sum() / DAYS_A_YEAR
         limit = impute.censored_below or exposure[exposure > 0].min(initial=np.inf)
