@@ -1,5 +1,7 @@
 """The `bayes-epi` command. It imports torch only once a verb runs."""
 
+import atexit
+import gc
 import re
 import sys
 from collections.abc import Iterator
@@ -178,6 +180,9 @@ def report(folder: Folder) -> None:
 
 
 def main() -> None:
+    # Imports make a million objects that never die. At its usual pace, the collector spends a second on them.
+    gc.set_threshold(50_000, 20, 100)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):  # a log in a legacy code page must not crash on a site's name
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

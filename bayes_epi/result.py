@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 
 from bayes_epi.config.load import validate
 from bayes_epi.engine.files import write_atomically
-from bayes_epi.errors import InputError, suggest
+from bayes_epi.errors import InputError, suggest, visible
 from bayes_epi.models import find_model
 from bayes_epi.outputs.chain_checks import chain_plots, chain_tables
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.report import render_report
+from bayes_epi.outputs.methods import sampling_methods
+from bayes_epi.outputs.ratios import ratio_tables
+from bayes_epi.outputs.report import Report
 from bayes_epi.outputs.run_folder import RunFolder
 from bayes_epi.outputs.terminal import format_summary
 
@@ -26,7 +28,7 @@ class Result:
 
     def __init__(self, folder: RunFolder, summary: pd.DataFrame) -> None:
         self._folder, self._summary, self._facts = folder, summary, folder.read_facts()
-        values, _ = folder.read_config()
+        values, self._provenance = folder.read_config()
         self._kind = find_model(values.get("model"))
         self._settings = validate(self._kind.settings, values, str(folder.config), folder.path, without_data=True)
 
@@ -70,7 +72,11 @@ class Result:
             answer = self._kind.answer(self._findings(posterior))
         rows = self._summary.loc[self._facts["headline"][:MOST_PRINTED_ROWS]]
         warnings = [f"Warning: {text}" for text in self.warnings]
-        return "\n".join([self._facts["verdict"], *warnings, "", *answer, "", format_summary(rows)])
+        return visible("\n".join([self._facts["verdict"], *warnings, "", *answer, "", format_summary(rows)]))
+
+    def _repr_html_(self) -> str:
+        with self._open() as posterior:
+            return self._report(self._findings(posterior)).excerpt(self._folder.report)
 
     def _rebuild(self) -> None:
         """Write all that is made from the draws."""
@@ -78,13 +84,20 @@ class Result:
         with self._open() as posterior:
             findings = Findings(self._settings, self._summary, tables, posterior)
             derived = self._kind.derive(findings) | chain_tables(findings, self._facts["headline"])
+            derived = ratio_tables(findings, self._kind.log_ratios(findings)) | derived
             findings = replace(findings, tables=tables | derived)
-            page = render_report(findings, self._facts, self._kind.answer(findings), self._kind.plots(findings))
-        for name, table in derived.items():
-            self._folder.write_table(name, table)
+            page = self._report(findings).page(self._methods(findings), self._folder.figures)
+        self._folder.write_tables(derived)
         self._facts["derived_tables"] = list(derived)
         self._folder.write_facts(self._facts)
         write_atomically(self._folder.report, page)
+
+    def _report(self, findings: Findings) -> Report:
+        return Report(findings, self._facts, self._kind.answer(findings), self._kind.plots(findings))
+
+    def _methods(self, findings: Findings) -> list[str]:
+        version = self._provenance["versions"]["bayes_epi"]
+        return self._kind.methods(findings) + sampling_methods(self._settings.sampler, self._facts, version)
 
     def _open(self) -> xr.DataTree:
         return xr.open_datatree(self._folder.posterior, engine="h5netcdf")

@@ -98,6 +98,10 @@ class ModelKind:
     simulate: Callable[[Any, np.random.Generator], Example]
     derive: Callable[[Findings], dict[str, pd.DataFrame]] = lambda findings: {}
     """Tables that are made from the draws, and written as `<name>.csv`."""
+    methods: Callable[[Findings], list[str]] = lambda findings: []
+    """The model as a paper would describe it. Works that `outputs.methods` knows are listed if they are cited."""
+    log_ratios: Callable[[Findings], list[str]] = lambda findings: []
+    """The quantities that ratios.csv gives as percent changes and as ratios."""
     batching: Batching | None = None
     """How a study fits many data sets at once."""
     simulators: Mapping[str, Simulator] = field(default_factory=dict)

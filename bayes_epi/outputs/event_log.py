@@ -1,11 +1,11 @@
 """One file of TensorBoard events. torch's writer has a thread, in which a full disk prints tracebacks or hangs."""
 
+import struct
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
@@ -37,8 +37,10 @@ class EventLog:
     def add_histogram(self, tag: str, values: Tensor, step: int) -> None:
         self._write(step=step, summary=summary.histogram(tag, values, HISTOGRAM_BINS))
 
-    def add_image(self, tag: str, pixels: np.ndarray, step: int) -> None:
-        self._write(step=step, summary=summary.image(tag, pixels, dataformats="HWC"))
+    def add_image(self, tag: str, png: bytes, step: int) -> None:
+        width, height = struct.unpack(">II", png[16:24])
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def flush(self) -> None:
         self._file.flush()

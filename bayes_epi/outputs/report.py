@@ -1,54 +1,85 @@
-"""report.html: one file that needs no network."""
+"""report.html, one file that needs no network, and its opening for a notebook."""
 
-import base64
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from bayes_epi import __version__
 from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.outputs.chain_checks import chain_plots
-from bayes_epi.outputs.drawing import as_png
 from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.methods import references_in
+from bayes_epi.outputs.pages import cells, pictures, render
+from bayes_epi.outputs.terminal import brief_accounts
 
-MOST_TABLE_ROWS = 300
 CHAIN_TABLES = ("gelman_rubin", "heidelberger_welch", "rao_blackwell")
-_FORMATS = dict.fromkeys(["r_hat", "prob_positive"], "{:.3f}") | dict.fromkeys(["ess_bulk", "ess_tail"], "{:,.0f}")
+OPEN_TABLES = ("comparison", "candidates")
+MOST_SUMMARY_ROWS, MOST_HEADLINES = 3000, 40
 
 
-def render_report(findings: Findings, facts: dict[str, Any], answer: list[str], plots: dict[str, Plot]) -> str:
-    environment = Environment(loader=PackageLoader("bayes_epi.outputs"), autoescape=True, undefined=StrictUndefined)
-    summary = findings.summary.reset_index()
-    acceptance = [[name, np.mean(rates), min(rates), max(rates)] for name, rates in facts["acceptance"].items()]
-    tables = {name: _cells(table, MOST_TABLE_ROWS) for name, table in findings.tables.items()}
-    return environment.get_template("report.html").render(
-        model=findings.settings.model,
-        facts=facts,
-        answer=answer,
-        figures=_embedded(plots),
-        diagnostic_figures=_embedded(chain_plots(findings)),
-        headline=_cells(summary[summary["name"].isin(facts["headline"])]),
-        summary=_cells(summary),
-        acceptance=_cells(pd.DataFrame(acceptance, columns=["move", "acceptance", "lowest chain", "highest chain"])),
-        tables={name: cells for name, cells in tables.items() if name not in CHAIN_TABLES},
-        chain_tables={name: cells for name, cells in tables.items() if name in CHAIN_TABLES},
-        config=format_yaml(findings.settings.model_dump(mode="json")),
-        version=__version__,
-    )
+@dataclass(frozen=True)
+class Report:
+    findings: Findings
+    facts: dict[str, Any]
+    """run.json."""
+    answer: list[str]
+    plots: dict[str, Plot]
 
+    def page(self, methods: list[str], figure_folder: Path) -> str:
+        """The whole report. Its figures are saved in `figure_folder` too."""
+        findings, checks = self.findings, chain_plots(self.findings)
+        drawn = pictures(self.plots | checks, figure_folder)
+        tables = {name: cells(table) for name, table in findings.tables.items() if name != "sites"}
+        return render(
+            "report.html",
+            **self._opening(),
+            model=findings.settings.model,
+            figures=[drawn[name] for name in self.plots],
+            chain_figures=[drawn[name] for name in checks],
+            summary=cells(findings.summary.reset_index(), MOST_SUMMARY_ROWS),
+            notes={topic: self._notes(topic) for topic in ("file", "data", "method")},
+            left_out=cells(self._left_out()),
+            sites=cells(brief_accounts(findings.tables["sites"])),
+            chain_tables={name: tables.pop(name) for name in CHAIN_TABLES if name in tables},
+            tables=tables,
+            open_tables=OPEN_TABLES,
+            methods=" ".join(methods),
+            references=references_in(" ".join(methods)),
+            acceptance=cells(self._acceptance()),
+            config=format_yaml(findings.settings.model_dump(mode="json")),
+        )
 
-def _embedded(plots: dict[str, Plot]) -> list[dict[str, str]]:
-    return [{"png": base64.b64encode(as_png(p.figure())).decode(), "caption": p.caption} for p in plots.values()]
+    def excerpt(self, whole: Path) -> str:
+        """The verdict, the answer, the first figure and the main estimates."""
+        first = dict(list(self.plots.items())[:1])
+        return render("excerpt.html", **self._opening(), figures=list(pictures(first).values()), whole=whole)
 
+    def _opening(self) -> dict[str, Any]:
+        findings, main = self.findings, self.facts["headline"]
+        ratios = findings.tables.get("ratios", pd.DataFrame({"name": []}))
+        return {
+            "converged": self.facts["converged"],
+            "verdict": self.facts["verdict"],
+            "warnings": [note["text"] for note in self.facts["notes"] if note["warning"]],
+            "answer": self.answer,
+            "has_units": any(findings.settings.units.model_dump().values()),
+            "ratios": cells(ratios[ratios["name"].isin(main)], MOST_HEADLINES),
+            "headline": cells(
+                findings.summary.loc[main].drop(columns=["mcse_mean", "ess_tail"]).reset_index(), MOST_HEADLINES
+            ),
+        }
 
-def _cells(table: pd.DataFrame, most: int | None = None) -> dict[str, Any]:
-    def cell(column: str, value: object) -> str:
-        if pd.isna(value):
-            return ""
-        return _FORMATS.get(column, "{:.4g}").format(value) if isinstance(value, float) else str(value)
+    def _notes(self, topic: str) -> list[str]:
+        return [note["text"] for note in self.facts["notes"] if note["topic"] == topic and not note["warning"]]
 
-    shown = table[:most].itertuples(index=False)
-    rows = [[cell(*pair) for pair in zip(table.columns, row, strict=True)] for row in shown]
-    return {"columns": list(table.columns), "rows": rows, "more": len(table) - len(rows)}
+    def _left_out(self) -> pd.DataFrame:
+        accounts = self.findings.tables["sites"]
+        if "left_out" not in accounts:
+            return pd.DataFrame()
+        return accounts.loc[accounts["left_out"].notna(), ["site", "left_out"]].rename(columns={"left_out": "reason"})
+
+    def _acceptance(self) -> pd.DataFrame:
+        rows = [[name, np.mean(rates), min(rates), max(rates)] for name, rates in self.facts["acceptance"].items()]
+        return pd.DataFrame(rows, columns=["move", "acceptance", "lowest chain", "highest chain"])

@@ -32,6 +32,7 @@ class RunFolder:
         self.config, self.summary, self.facts = path / "config.yaml", path / "summary.csv", path / "run.json"
         self.posterior, self.report = path / "posterior.nc", path / "report.html"
         self.checkpoint, self.tensorboard = path / "checkpoint", path / "tensorboard"
+        self.figures = path / "figures"
 
     @classmethod
     def made(cls, path: Path) -> "RunFolder":

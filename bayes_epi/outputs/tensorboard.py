@@ -1,7 +1,5 @@
 """TensorBoard events, written while the run goes. Each chain is a run of its own, so that traces overlay."""
 
-import io
-import re
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -9,19 +7,20 @@ from pathlib import Path
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from matplotlib.image import imread
 from torch import Tensor
 
 from bayes_epi.engine.run import Observer, Run
 from bayes_epi.outputs.drawing import as_png
 from bayes_epi.outputs.event_log import EventLog
+from bayes_epi.outputs.names import tags
 from bayes_epi.outputs.summary import summarise, worst_diagnostics
 
 TRACE_EVERY = 5
 MOST_CHAINS = 8
 MOST_TRACES = 40
 FLUSH_SECONDS = 2
-FIGURE_SECONDS = 30
+FIRST_FIGURE_SECONDS, FIGURE_SECONDS = 10, 30
+FIGURE_DPI = 100
 
 
 class TensorBoard(Observer):
@@ -38,7 +37,7 @@ class TensorBoard(Observer):
         self._figure = figure
         self._columns = _charted_columns(run)
         self._acceptance: list[dict[str, Tensor]] = []
-        self._flushed_at, self._drawn_at = time.monotonic(), -float("inf")
+        self._flushed_at, self._draw_at = time.monotonic(), time.monotonic() + FIRST_FIGURE_SECONDS
         self._main.add_config(config, run.iteration + 1)
 
     def after_sweep(self, run: Run) -> None:
@@ -56,9 +55,9 @@ class TensorBoard(Observer):
         for prefix, column in {"r_hat": "r_hat", "ess": "ess_bulk"}.items():
             scalars |= self._tagged(prefix, run.diagnostics[column][0].tolist())
         self._main.add_scalars(scalars, run.iteration)
-        if run.finished or time.monotonic() - self._drawn_at > FIGURE_SECONDS:
+        if run.finished or time.monotonic() > self._draw_at:
             self._write_distributions(run)
-            self._drawn_at = time.monotonic()
+            self._draw_at = time.monotonic() + FIGURE_SECONDS
 
     def close(self) -> None:
         for writer in (self._main, *self._chains):
@@ -79,11 +78,11 @@ class TensorBoard(Observer):
         for tag, column in self._columns.items():
             self._main.add_histogram(f"posterior/{tag}", run.draws.reported[0, column], run.iteration)
         name, figure = self._figure(summarise(run))
-        self._main.add_image(name, imread(io.BytesIO(as_png(figure))), run.iteration)
+        self._main.add_image(tags([name])[name], as_png(figure, FIGURE_DPI), run.iteration)
 
 
 def _charted_columns(run: Run) -> dict[str, int]:
     """Each tag's column in the draws. The first elements of every headline quantity come before the later ones."""
     headline = [quantity for quantity in run.draws.quantities if quantity.role == "headline"]
     ranked = sorted((rank, name) for quantity in headline for rank, name in enumerate(quantity.element_names))
-    return {re.sub(r"[^\w\[\],.=+\- ]", "_", name): run.draws.names.index(name) for _, name in ranked[:MOST_TRACES]}
+    return {tag: run.draws.names.index(name) for name, tag in tags(name for _, name in ranked[:MOST_TRACES]).items()}

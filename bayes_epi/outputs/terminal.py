@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from bayes_epi.engine.run import Observer, Run
 from bayes_epi.engine.stopping import LEAST_ESS
-from bayes_epi.errors import Note
+from bayes_epi.errors import Note, visible
 from bayes_epi.outputs.summary import worst_diagnostics
 
 LINE_SECONDS = 10
@@ -23,15 +23,18 @@ def new_console(quiet: bool = False) -> Console:
 
 def show_notes(console: Console, notes: Iterable[Note]) -> None:
     for note in notes:
-        console.print(f"Warning: {note.text}" if note.warning else note.text, style="yellow" if note.warning else None)
+        console.print("Warning: " * note.warning + visible(note.text), style="yellow" if note.warning else None)
+
+
+def brief_accounts(accounts: pd.DataFrame) -> pd.DataFrame:
+    """The table of sites, without columns of zeros, or the long reasons that the notes already give."""
+    if "left_out" in accounts:
+        accounts = accounts.assign(left_out=["yes" if reason else "" for reason in accounts["left_out"].fillna("")])
+    return accounts.loc[:, [name for name, column in accounts.items() if column.astype(bool).any()]]
 
 
 def format_accounts(accounts: pd.DataFrame) -> str:
-    """The table of sites, without columns of zeros, or the long reasons that the notes already give."""
-    shown = accounts.loc[:, [name for name, column in accounts.items() if column.astype(bool).any()]]
-    if "left_out" in shown:
-        shown = shown.assign(left_out=shown["left_out"].map(lambda reason: "yes" if reason else ""))
-    return shown.to_string(index=False, float_format="{:.4g}".format, na_rep="")
+    return brief_accounts(accounts).to_string(index=False, float_format="{:.4g}".format, na_rep="")
 
 
 def format_summary(summary: pd.DataFrame) -> str:

@@ -1,14 +1,56 @@
-"""Phrases that the models' answers share."""
+"""Phrases that the models' answers and methods share."""
+
+from collections.abc import Iterable
 
 import pandas as pd
 
+from bayes_epi.config.settings import ModelSettings
+
 AVERAGE_SITE = "That is for a site with average covariates. The `coefficient` rows show how they modify the effect."
+QUANTILES = ["q2.5", "q50", "q97.5"]
 
 
 def probability(value: float) -> str:
     return "over 0.99" if value > 0.99 else "under 0.01" if value < 0.01 else f"{value:.2f}"
 
 
+def rounded(value: float, sign: str = "", digits: int = 3) -> str:
+    """With no exponent in the thousands."""
+    text = f"{value:{sign}.{digits}g}"
+    return f"{value:{sign},.0f}" if "e+" in text and abs(value) < 1e9 else text
+
+
 def with_interval(row: pd.Series, unit: str = "", sign: str = "+") -> str:
-    middle, low, high = (f"{row[column]:{sign}.3g}{unit}" for column in ("q50", "q2.5", "q97.5"))
+    low, middle, high = (rounded(row[column], sign) + unit for column in QUANTILES)
     return f"{middle} (95% interval {low} to {high})"
+
+
+def exposure_unit(settings: ModelSettings) -> str:
+    """To follow a number. Empty where the config names none."""
+    return f" {settings.units.exposure}" if settings.units.exposure else ""
+
+
+def outcome_unit(settings: ModelSettings) -> str:
+    return f" {settings.units.outcome}" if settings.units.outcome else ""
+
+
+def one_increment(settings: ModelSettings) -> str:
+    return f"{settings.increment:g}{exposure_unit(settings)}"
+
+
+def labelled(name: str, unit: str | None) -> str:
+    """For an axis."""
+    return f"{name} ({unit})" if unit else name
+
+
+def in_words(items: Iterable[object]) -> str:
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def adjusted_for(confounders: str) -> str:
+    return "with no confounders" if confounders.strip() == "1" else f"adjusted for {confounders}"
+
+
+def modified_by(covariates: str) -> list[str]:
+    return [f"The mean across sites depended linearly on {covariates}."] * (covariates.strip() != "1")

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from bayes_epi import __version__
 from bayes_epi.engine.files import write_atomically
 from bayes_epi.errors import InputError, suggest
 from bayes_epi.outputs.findings import Plot
-from bayes_epi.outputs.report import MOST_TABLE_ROWS, _cells, _embedded
+from bayes_epi.outputs.pages import cells, pictures, render
 from bayes_epi.outputs.run_folder import RunFolder
 
 MOST_PRINTED_ROWS, MOST_FIGURES = 60, 16
@@ -48,16 +46,15 @@ class Study:
     def _write(self) -> None:
         """The report and the tables. The main one is last, since it marks the study as finished."""
         folder = RunFolder(self.folder)
-        environment = Environment(loader=PackageLoader("bayes_epi.outputs"), autoescape=True, undefined=StrictUndefined)
-        page = environment.get_template("study.html").render(
+        page = render(
+            "study.html",
             name=self.folder.resolve().name,
             warnings=self.warnings,
             sentences=self._sentences,
-            tables={name: _cells(rows, MOST_TABLE_ROWS) for name, rows in self.tables.items() if name != "replicates"},
-            figures=_embedded(dict(list(self._plots.items())[:MOST_FIGURES])),
+            tables={name: cells(rows) for name, rows in self.tables.items() if name != "replicates"},
+            figures=pictures(dict(list(self._plots.items())[:MOST_FIGURES]), folder.figures).values(),
             more_figures=max(len(self._plots) - MOST_FIGURES, 0),
             config=folder.config.read_text(encoding="utf-8"),
-            version=__version__,
         )
         write_atomically(folder.report, page)
         for name, table in reversed(self.tables.items()):

@@ -2,8 +2,9 @@
 
 from bayes_epi.models.base import ModelKind
 from bayes_epi.models.cohort.calibration import FROM_PRIOR
+from bayes_epi.models.cohort.methods import methods
 from bayes_epi.models.cohort.prepare import prepare
-from bayes_epi.models.cohort.present import answer, derive, plots
+from bayes_epi.models.cohort.present import answer, derive, log_ratios, plots
 from bayes_epi.models.cohort.replicates import BATCHING
 from bayes_epi.models.cohort.settings import CohortSettings
 from bayes_epi.models.cohort.simulate import Scenario, simulate
@@ -16,6 +17,8 @@ KIND = ModelKind(
     Scenario,
     simulate,
     derive,
+    methods=methods,
+    log_ratios=log_ratios,
     batching=BATCHING,
     simulators={"prior": FROM_PRIOR},
 )

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bayes_epi.outputs.drawing import interval_plot
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import probability, with_interval
+from bayes_epi.outputs.words import QUANTILES, exposure_unit, labelled, outcome_unit, probability, with_interval
 
 
 def derive(findings: Findings) -> dict[str, pd.DataFrame]:
@@ -19,11 +19,9 @@ def answer(findings: Findings) -> list[str]:
     outcome, sentences = findings.settings.data.outcome, []
     for kind, (_, row) in zip(_kinds(findings), findings.rows("effect").iterrows(), strict=True):
         if findings.settings.family == "gaussian":
-            change = f"changes {outcome} by {with_interval(row)}"
+            change = f"changes {outcome} by {with_interval(row, outcome_unit(findings.settings))}"
         else:
-            change = (
-                f"multiplies the odds of {outcome} by {with_interval(np.exp(row[['q2.5', 'q50', 'q97.5']]), sign='')}"
-            )
+            change = f"multiplies the odds of {outcome} by {with_interval(np.exp(row[QUANTILES]), sign='')}"
         sentences.append(
             f"Under the {kind} prior, {_rise(findings)} {change}. "
             f"The probability that it is an increase is {probability(row['prob_positive'])}."
@@ -34,6 +32,10 @@ def answer(findings: Findings) -> list[str]:
 def plots(findings: Findings) -> dict[str, Plot]:
     caption = "The effect with its 95% interval. A plug-in takes the predicted exposure as true."
     return {"comparison": Plot(partial(_comparison_plot, findings), caption)}
+
+
+def log_ratios(findings: Findings) -> list[str]:
+    return ["effect"] * (findings.settings.family == "binomial")
 
 
 def _kinds(findings: Findings) -> list[str]:
@@ -49,7 +51,8 @@ def _rise(findings: Findings) -> str:
     if "constant_data" not in findings.posterior:  # during the run
         return "one increment"
     facts = findings.posterior["constant_data"].attrs
-    size = f"one interquartile range ({facts['increment']:.3g})" if increment == "iqr" else f"{increment:g}"
+    unit = "" if facts["log"] else exposure_unit(findings.settings)
+    size = f"one interquartile range ({facts['increment']:.3g}{unit})" if increment == "iqr" else f"{increment:g}{unit}"
     return f"a rise in {'log ' * int(facts['log'])}exposure of {size}"
 
 
@@ -64,6 +67,8 @@ def _comparison(findings: Findings) -> pd.DataFrame:
 
 def _comparison_plot(findings: Findings) -> Figure:
     table, settings = _comparison(findings), findings.settings
-    what = "Change in" if settings.family == "gaussian" else "Log odds ratio of"
-    label = f"{what} {settings.data.outcome} for {_rise(findings)}"
-    return interval_plot(list(table["analysis"]), {"": table[["q2.5", "q50", "q97.5"]].to_numpy(float).T}, label)
+    names, intervals = list(table["analysis"]), table[QUANTILES].to_numpy(float).T
+    label = f"{labelled(settings.data.outcome, settings.units.outcome)} for {_rise(findings)}"
+    if settings.family == "gaussian":
+        return interval_plot(names, {"": intervals}, f"Change in {label}")
+    return interval_plot(names, {"": np.exp(intervals)}, f"Odds ratio of {label}", null=1)

@@ -10,9 +10,10 @@ from matplotlib.ticker import MaxNLocator
 
 from bayes_epi.errors import counted
 from bayes_epi.models.distributed_lag.imputation.present import imputation_answer, imputation_plots, marked
-from bayes_epi.outputs.drawing import BLUE, GREY, ORANGE, forest_plot, new_figure, percent, zero_line
+from bayes_epi.outputs.drawing import BLUE, GREY, ORANGE, new_figure, percent, shortened, zero_line
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import AVERAGE_SITE, probability, with_interval
+from bayes_epi.outputs.forest import forest_plot
+from bayes_epi.outputs.words import AVERAGE_SITE, one_increment, probability, with_interval
 
 MOST_PANELS = 24
 
@@ -21,7 +22,7 @@ def answer(findings: Findings) -> list[str]:
     settings, summary = findings.settings, findings.summary
     total, sites = summary.loc["cumulative"], len(findings.rows("site_cumulative"))
     return [
-        f"A rise of {settings.increment:g} in {settings.data.exposure} changes {settings.data.outcome} by "
+        f"A rise of {one_increment(settings)} in {settings.data.exposure} changes {settings.data.outcome} by "
         f"{with_interval(percent(total), '%')}, {_lag_span(findings)}, "
         f"{f'pooled over {sites} sites' if sites > 1 else 'at one site'}.",
         f"The probability that it is an increase is {probability(total['prob_positive'])}.",
@@ -46,7 +47,14 @@ def plots(findings: Findings) -> dict[str, Plot]:
             + " A ● marks a site that is not measured daily." * bool(findings.settings.impute),
         ),
     }
+    if len(findings.settings.lags.days) > 1 and {"national_taper", "national_smoothing"} <= set(findings.summary.index):
+        caption = "The joint posterior of how fast the national curve's variance falls, and its smoothness grows."
+        figures["smoothness"] = Plot(partial(_smoothness, findings), f"{caption} Lighter is more probable.")
     return figures | (imputation_plots(findings, _axis_label(findings)) if findings.settings.impute else {})
+
+
+def log_ratios(findings: Findings) -> list[str]:
+    return ["cumulative", "lag_effect", "site_cumulative"]
 
 
 def _lag_span(findings: Findings) -> str:
@@ -56,7 +64,7 @@ def _lag_span(findings: Findings) -> str:
 
 def _axis_label(findings: Findings) -> str:
     settings = findings.settings
-    return f"% change in {settings.data.outcome} per {settings.increment:g} of {settings.data.exposure}"
+    return f"% change in {settings.data.outcome} per {one_increment(settings)} of {settings.data.exposure}"
 
 
 def _draw_curve(axes: Axes, lags: list[int], low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> None:
@@ -96,9 +104,22 @@ def _site_curves(findings: Findings) -> Figure:
         _draw_curve(axes, lags, *bands[:, index])
         axes.plot(lags, national, color=ORANGE, linestyle="--", linewidth=1)
         site = shown.iloc[index]
-        axes.set_title(f"{site['site']} ({counted(site['events'], 'event')})", fontsize=8, y=1, color=GREY)
+        axes.set_title(
+            f"{shortened(site['site'], 16)} ({counted(site['events'], 'event')})", fontsize=8, y=1, color=GREY
+        )
     figure.supxlabel("Lag (days)", fontsize=10)
     figure.supylabel(_axis_label(findings), fontsize=10, x=0.005)
+    return figure
+
+
+def _smoothness(findings: Findings) -> Figure:
+    prior, figure = findings.settings.prior, new_figure(4.5, 4, margins=(0.7, 0.2, 0.6))
+    taper, smoothing = (findings.some_draws(f"national_{name}") for name in ("taper", "smoothing"))
+    axes = figure.subplots()
+    axes.hist2d(
+        taper, smoothing, bins=10, range=[prior.national_taper, prior.national_smoothing], cmap="cividis", vmin=0
+    )
+    axes.set(xlabel="Taper, γ₁", ylabel="Smoothing, γ₂")
     return figure
 
 

@@ -79,6 +79,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
         "confounders": CONFOUNDERS,
         "lags": {"min": 0, "max": lags - 1},
         "increment": INCREMENT,
+        "units": {"exposure": "µg/m³"},
     }
     return Example({"daily": table}, config | ({"impute": True} if scenario.sparse_sites else {}), truth)
 

@@ -2,6 +2,7 @@
 
 from bayes_epi.models.base import ModelKind
 from bayes_epi.models.multicentre.calibration import FROM_PRIOR
+from bayes_epi.models.multicentre.methods import methods
 from bayes_epi.models.multicentre.prepare import prepare
 from bayes_epi.models.multicentre.present import answer, derive, plots
 from bayes_epi.models.multicentre.replicates import BATCHING
@@ -16,6 +17,7 @@ KIND = ModelKind(
     Scenario,
     simulate,
     derive,
+    methods=methods,
     batching=BATCHING,
     simulators={"prior": FROM_PRIOR},
 )

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_epi.outputs.drawing import forest_plot, interval_plot
+from bayes_epi.outputs.drawing import interval_plot
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import probability, with_interval
+from bayes_epi.outputs.forest import forest_plot
+from bayes_epi.outputs.words import labelled, one_increment, outcome_unit, probability, with_interval
 
 MOST_FORESTS = 4
 MOST_WORDED_PAIRS = 6
@@ -20,18 +21,19 @@ def derive(findings: Findings) -> dict[str, pd.DataFrame]:
 
 def answer(findings: Findings) -> list[str]:
     settings, sentences = findings.settings, []
-    index = _main_multiplier(findings)
+    index, unit = _main_multiplier(findings), outcome_unit(settings)
     for name, (_, row) in zip(_effect_names(findings), _at(findings, "effect", index).iterrows(), strict=True):
         group = f"In subgroup {name[7:-1]}, a" if settings.data.subgroup else "A"
         sentences.append(
-            f"{group} rise of {settings.increment:g} in {_exposure(findings)} changes {settings.data.outcome} by "
-            f"{with_interval(row)}. The probability that it is an increase is {probability(row['prob_positive'])}."
+            f"{group} rise of {one_increment(settings)} in {_exposure(findings)} changes {settings.data.outcome} by "
+            f"{with_interval(row, unit)}. The probability that it is an increase is "
+            f"{probability(row['prob_positive'])}."
         )
     pairs = _at(findings, "effect_difference", index)[:MOST_WORDED_PAIRS]
     for name, row in pairs.iterrows():
         pair = name[len("effect_difference[") : -1].removesuffix(f", {settings.multiplier_labels[index]}")
         sentences.append(
-            f"The difference {pair} is {with_interval(row)}, and positive with probability "
+            f"The difference {pair} is {with_interval(row, unit)}, and positive with probability "
             f"{probability(row['prob_positive'])}."
         )
     average = ", for a centre with average covariates" * bool(len(findings.rows("effect_coefficient")))
@@ -65,7 +67,9 @@ def _exposure(findings: Findings) -> str:
 
 
 def _axis_label(findings: Findings) -> str:
-    return f"Change in {findings.settings.data.outcome} per {findings.settings.increment:g} of {_exposure(findings)}"
+    settings = findings.settings
+    outcome = labelled(settings.data.outcome, settings.units.outcome)
+    return f"Change in {outcome} per {one_increment(settings)} of {_exposure(findings)}"
 
 
 def _comparison(findings: Findings) -> pd.DataFrame:

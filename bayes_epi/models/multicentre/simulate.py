@@ -55,6 +55,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator, design: np.random.Gen
         "data": data | ({"subgroup": "group"} if several else {}),
         "confounders": " + ".join(["group"] * several + names) or "1",
         "increment": INCREMENT,
+        "units": {"exposure": "µg/m³"},
     }
     truth: dict[str, float] = {}
     for label, effect in zip(groups, scenario.effect, strict=True):

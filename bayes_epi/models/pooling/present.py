@@ -6,26 +6,28 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayes_epi.outputs.drawing import forest_plot, interval_plot, map_plot, percent
+from bayes_epi.outputs.drawing import interval_plot, map_plot, percent
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import AVERAGE_SITE, probability, with_interval
+from bayes_epi.outputs.forest import forest_plot
+from bayes_epi.outputs.words import AVERAGE_SITE, labelled, one_increment, outcome_unit, probability, with_interval
 
 MOST_DRAWN_OUTCOMES = 4
 
 
 def answer(findings: Findings) -> list[str]:
     summary, reml, sentences = findings.summary, findings.tables["reml"].set_index("name"), []
-    unit, increment = "%" * _is_log(findings), findings.settings.increment
+    unit = "%" if _is_log(findings) else outcome_unit(findings.settings)
     sites = len(findings.rows("site_effect")) // len(findings.rows("pooled"))
     for name in findings.rows("pooled").index:
         label = name.removeprefix("pooled")
         pooled, new_site = (_shown(findings, summary.loc[key + label]) for key in ("pooled", "new_site_effect"))
         sentences.append(
             f"Pooled over {sites} sites, the effect{_for(label)} is {with_interval(pooled, unit)}"
-            f"{f' per {increment:g} units' * (increment != 1)}. The probability that it is positive is "
+            f"{_per(findings)}. The probability that it is positive is "
             f"{probability(summary['prob_positive'][name])}. "
             f"REML gives {_shown(findings, reml['estimate'][name]):+.3g}{unit}. "
-            f"The between-site SD is {with_interval(summary.loc['site_sd' + label], sign='')}, and I² is "
+            f"The between-site SD is {with_interval(summary.loc['site_sd' + label], sign='')}"
+            f"{' on the log scale' * _is_log(findings)}, and I² is "
             f"{summary['q50']['i_squared' + label]:.0%}. At a new site, expect {new_site['q2.5']:+.3g}{unit} to "
             f"{new_site['q97.5']:+.3g}{unit}."
         )
@@ -49,6 +51,10 @@ def plots(findings: Findings) -> dict[str, Plot]:
     return figures
 
 
+def log_ratios(findings: Findings) -> list[str]:
+    return ["pooled", "new_site_effect", "population_average", "region_average", "site_effect"] * _is_log(findings)
+
+
 def _for(label: str) -> str:
     return f" for {label[1:-1]}" if label else ""
 
@@ -64,8 +70,15 @@ def _shown(findings: Findings, values: Any) -> Any:
 
 
 def _axis_label(findings: Findings) -> str:
-    increment = findings.settings.increment
-    return ("% change" if _is_log(findings) else "Effect") + f" per {increment:g} units" * (increment != 1)
+    return ("% change" if _is_log(findings) else labelled("Effect", findings.settings.units.outcome)) + _per(findings)
+
+
+def _per(findings: Findings) -> str:
+    """A table's estimates may be for any rise, so none is named unless the config does."""
+    settings = findings.settings
+    if settings.units.exposure:
+        return f" per {one_increment(settings)}"
+    return f" per {settings.increment:g} units" * (settings.increment != 1)
 
 
 def _forest(findings: Findings, index: int, labels: list[str]) -> Figure:

@@ -9,9 +9,16 @@ from matplotlib.figure import Figure
 from bayes_epi.errors import counted
 from bayes_epi.outputs.drawing import BLUE, ORANGE, interval_plot, map_plot, new_figure, percent
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import probability, with_interval
+from bayes_epi.outputs.words import (
+    QUANTILES,
+    exposure_unit,
+    labelled,
+    one_increment,
+    outcome_unit,
+    probability,
+    with_interval,
+)
 
-QUANTILES = ["q2.5", "q50", "q97.5"]
 # A profile's axis reaches this far below its largest share.
 PROFILE_RANGE = 1e-4
 
@@ -19,17 +26,19 @@ PROFILE_RANGE = 1e-4
 def answer(findings: Findings) -> list[str]:
     sentences, settings = _choice(findings), findings.settings
     for source, name in zip(findings.tables["sources"]["source"], _names(findings), strict=True):
-        mean = with_interval(findings.summary.loc[f"mean_contribution[{source}]"], sign="")
+        mean = with_interval(findings.summary.loc[f"mean_contribution[{source}]"], exposure_unit(settings), sign="")
         text = f"{name} contributes {mean} on average"
         if f"mass_share[{source}]" in findings.summary.index:
             share = with_interval(100 * findings.summary.loc[f"mass_share[{source}]"], "%", "")
             text += f", or {share} of the sources' mass"
         if settings.data.outcome:
             row, is_count = findings.summary.loc[f"effect[{source}]"], settings.family == "poisson"
-            change = with_interval(percent(row[QUANTILES]), "%") if is_count else with_interval(row)
+            change = (
+                with_interval(percent(row[QUANTILES]), "%") if is_count else with_interval(row, outcome_unit(settings))
+            )
             text += (
-                f". A rise of {settings.increment:g} in it changes {settings.data.outcome} at lag {settings.lag} by "
-                f"{change}. The probability of an increase is {probability(row['prob_positive'])}"
+                f". A rise of {one_increment(settings)} in it changes {settings.data.outcome} at lag {settings.lag} "
+                f"by {change}. The probability of an increase is {probability(row['prob_positive'])}"
             )
         sentences.append(f"{text}.")
     return [*sentences, "Contributions are in the species' unit, and count only the mass of the species measured."]
@@ -57,6 +66,10 @@ def plots(findings: Findings) -> dict[str, Plot]:
         caption = f"{name}: its mean contribution over all sampled days, and the posterior SD."
         figures[f"map_{place + 1}"] = Plot(partial(_map, findings, place), caption)
     return figures
+
+
+def log_ratios(findings: Findings) -> list[str]:
+    return ["effect"] * bool(findings.settings.data.outcome and findings.settings.family == "poisson")
 
 
 def _names(findings: Findings) -> list[str]:
@@ -101,6 +114,7 @@ def _profiles(findings: Findings) -> Figure:
         )
         axes.set(yscale="log", ylim=(PROFILE_RANGE, 1))
         axes.minorticks_off()
+        axes.yaxis.set_major_formatter("{x:g}")  # the default writes mathematics, which is off for names' sake
     panels[-1].set_xticks(places, species, rotation=60, ha="right", rotation_mode="anchor")
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 0.95), borderpad=0)
     return figure
@@ -109,14 +123,14 @@ def _profiles(findings: Findings) -> Figure:
 def _effects(findings: Findings) -> Figure:
     settings, intervals = findings.settings, findings.intervals("effect")
     is_count = settings.family == "poisson"
-    label = (
-        f"{'Percent change' if is_count else 'Change'} in {settings.data.outcome} for a rise of {settings.increment:g}"
-    )
+    outcome = labelled(settings.data.outcome, settings.units.outcome)
+    label = f"{'% change' if is_count else 'Change'} in {outcome} for a rise of {one_increment(settings)}"
     return interval_plot(_names(findings), {"": percent(intervals) if is_count else intervals}, label)
 
 
 def _contributions(findings: Findings) -> Figure:
-    table, (figure, panels) = findings.tables["contributions"], _stacked(_names(findings), 1.3, "Contribution")
+    label = labelled("Contribution", findings.settings.units.exposure)
+    table, (figure, panels) = findings.tables["contributions"], _stacked(_names(findings), 1.3, label)
     key = "date" if "date" in table else "row"
     for axes, (_, rows) in zip(panels, table.groupby("source", sort=False), strict=True):
         series = rows.groupby(key)[QUANTILES].mean()
@@ -142,6 +156,7 @@ def _candidates(findings: Findings) -> Figure:
     gaps = (table["log_marginal"] - table["log_marginal"].max()).to_numpy() + np.outer([-2, 0, 2], table["mcse"])
     figure = interval_plot(list(names), {"": gaps}, "Log marginal likelihood, less the best")
     figure.axes[0].set_xscale("symlog", linthresh=10)
+    figure.axes[0].xaxis.set_major_formatter("{x:g}")
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from bayes_epi.models.base import ModelKind
 from bayes_epi.models.surface.calibration import FROM_PRIOR
+from bayes_epi.models.surface.methods import methods
 from bayes_epi.models.surface.prepare import prepare
 from bayes_epi.models.surface.present import answer, plots
 from bayes_epi.models.surface.replicates import BATCHING
@@ -9,5 +10,13 @@ from bayes_epi.models.surface.settings import SurfaceSettings
 from bayes_epi.models.surface.simulate import Scenario, simulate
 
 KIND = ModelKind(
-    SurfaceSettings, prepare, answer, plots, Scenario, simulate, batching=BATCHING, simulators={"prior": FROM_PRIOR}
+    SurfaceSettings,
+    prepare,
+    answer,
+    plots,
+    Scenario,
+    simulate,
+    methods=methods,
+    batching=BATCHING,
+    simulators={"prior": FROM_PRIOR},
 )

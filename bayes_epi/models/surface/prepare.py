@@ -49,7 +49,7 @@ def field_notes(field: Field) -> list[Note]:
     if form.prior_scale or form.precision_prior:
         priors = {name: text for name, text in priors.items() if name == "range"}
     if "range" in priors:
-        priors["range"] = "range log-uniform from {:.3g} to {:.3g}".format(*field.log_ranges.exp().tolist()) + unit
+        priors["range"] = "range log-uniform from {:.4g} to {:.4g}".format(*field.log_ranges.exp().tolist()) + unit
     texts += [f"Priors scaled to the data: {'; '.join(priors.values())}."] * bool(priors)
     return [Note(text, topic="method") for text in texts]
 

@@ -7,22 +7,23 @@ from matplotlib.figure import Figure
 
 from bayes_epi.outputs.drawing import BLUE, interval_plot, map_plot, new_figure, zero_line
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import with_interval
+from bayes_epi.outputs.words import exposure_unit, labelled, with_interval
 
 PERSISTENT = 3
 
 
 def answer(findings: Findings) -> list[str]:
     table = findings.tables["validation"].dropna()
-    centre = with_interval(findings.summary.loc["centre_exposure"], sign="")
-    sentences = [f"At the centre of the monitors, {_label(findings)} averages {centre}."]
+    unit = "" if findings.settings.surface.log else exposure_unit(findings.settings)
+    centre = with_interval(findings.summary.loc["centre_exposure"], unit, sign="")
+    sentences = [f"At the centre of the monitors, {_name(findings)} averages {centre}."]
     if len(table):
         error, coverage = (
             np.average(column, weights=table["readings"]) for column in (table["rmse"] ** 2, table["coverage"])
         )
         sentences.append(
-            f"Predicted from the other monitors, a reading is off by {np.sqrt(error):.3g} (root mean square), and "
-            f"{coverage:.0%} of readings fall in their 95% intervals."
+            f"Predicted from the other monitors, a reading is off by {np.sqrt(error):.3g}{unit} (root mean square), "
+            f"and {coverage:.0%} of readings fall in their 95% intervals."
         )
         # Were days independent, as the model has them, this ratio would be near 1.
         if np.average(table["bias"] ** 2, weights=table["readings"]) * table["readings"].mean() > PERSISTENT * error:
@@ -49,6 +50,11 @@ def plots(findings: Findings) -> dict[str, Plot]:
 
 
 def _label(findings: Findings) -> str:
+    unit = findings.settings.units.exposure
+    return labelled(_name(findings), unit and "log " * findings.settings.surface.log + unit)
+
+
+def _name(findings: Findings) -> str:
     return f"log {findings.settings.data.value}" if findings.settings.surface.log else findings.settings.data.value
 
 

@@ -8,9 +8,7 @@ from matplotlib.figure import Figure
 
 from bayes_epi.outputs.drawing import BLUE, GREEN, ORANGE, interval_plot, new_figure, panel_grid, percent
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import with_interval
-
-INTERVAL = ["q2.5", "q50", "q97.5"]
+from bayes_epi.outputs.words import QUANTILES, labelled, with_interval
 
 
 def imputation_answer(findings: Findings) -> list[str]:
@@ -18,7 +16,7 @@ def imputation_answer(findings: Findings) -> list[str]:
     if "daily_only" in findings.tables:
         total = findings.tables["daily_only"].iloc[0]
         doubt = "" if total["r_hat"] <= 1.01 and total["ess_bulk"] >= 400 else " That fit has not converged."
-        interval = with_interval(percent(total[INTERVAL].astype(float)), "%")
+        interval = with_interval(percent(total[QUANTILES].astype(float)), "%")
         sentences.append(f"With nothing imputed, the daily sites alone ({daily}) give {interval}.{doubt}")
     elif daily:
         sentences.append(f"The daily sites alone ({daily}) cannot be fitted with these lags, covariates and prior.")
@@ -57,7 +55,7 @@ def _used(findings: Findings) -> pd.DataFrame:
 def _beside_daily_only(findings: Findings, label: str) -> Figure:
     alone = findings.tables["daily_only"].set_index("name")
     tables = {"All sites, imputed": findings.summary.loc[alone.index], "Daily sites only": alone}
-    return interval_plot(list(alone.index), {k: percent(t[INTERVAL].to_numpy().T) for k, t in tables.items()}, label)
+    return interval_plot(list(alone.index), {k: percent(t[QUANTILES].to_numpy().T) for k, t in tables.items()}, label)
 
 
 def _missing_days(findings: Findings) -> Figure:
@@ -82,7 +80,8 @@ def _imputed(findings: Findings) -> Figure:
     )
     axes.plot(places, days["mean"], ".", color=BLUE, markersize=4, label="Imputed")
     axes.plot(places, readings, "^", color=ORANGE, markersize=4, label="Measured")
-    axes.set(xlabel=f"Days from {dates[0]} at {readings.attrs['site']}", ylabel=findings.settings.data.exposure)
+    label = labelled(findings.settings.data.exposure, findings.settings.units.exposure)
+    axes.set(xlabel=f"Days from {dates[0]} at {readings.attrs['site']}", ylabel=label)
     figure.legend(loc="outside upper center", ncols=2)
     return figure
 

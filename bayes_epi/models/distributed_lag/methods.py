@@ -1,0 +1,56 @@
+"""The lag model as a paper would describe it."""
+
+from bayes_epi.errors import counted
+from bayes_epi.models.distributed_lag.settings import Impute, LagModelSettings, Lags
+from bayes_epi.outputs.findings import Findings
+from bayes_epi.outputs.words import adjusted_for, in_words, modified_by
+
+_LIKELIHOODS = {
+    "full": "The confounders' coefficients had flat priors, and were sampled with the rest.",
+    "profile": "The likelihood was maximised over the confounders' coefficients.",
+    "normal": "Each site's likelihood was replaced by a normal approximation about its own fit.",
+}
+_PRIORS = {
+    "tapered": "The prior shrank later lags toward zero and toward each other (Peng et al. 2007).",
+    "uniform": "The priors on the national curve and on the covariance between sites were flat.",
+    "inverse_wishart": "The covariance between sites had an inverse Wishart prior (Caffo et al. 2010).",
+}
+
+
+def methods(findings: Findings) -> list[str]:
+    settings: LagModelSettings = findings.settings
+    data, lags, sites = settings.data, settings.lags, findings.tables["first_stage"]["site"].nunique()
+    span = f"at lag {lags.min}" if lags.min == lags.max else f"at lags of {lags.min} to {lags.max} days"
+    offset = f", with the logarithm of {data.population} as an offset" * bool(data.population)
+    return [
+        f"Daily counts of {data.outcome} at {counted(sites, 'site')} were related to {data.exposure} {span} by "
+        f"Poisson regression, {adjusted_for(settings.confounders)}{offset}.",
+        *_shape(lags),
+        *["Overdispersion was allowed for by dividing each site's log likelihood by its Pearson dispersion."]
+        * (settings.family == "quasipoisson"),
+        _LIKELIHOODS[settings.likelihood],
+        *["The sites' lag curves were normal about a national curve (Peng et al. 2007)."] * (sites > 1),
+        *modified_by(settings.covariates),
+        _PRIORS[settings.prior.kind],
+        *(_imputation(settings.impute) if settings.impute else []),
+    ]
+
+
+def _shape(lags: Lags) -> list[str]:
+    shapes = {
+        "bins": f"constant within bins that started at lags {in_words(lags.starts or [0])}",
+        "spline": f"a natural cubic spline with {lags.df} degrees of freedom",
+        "polynomial": f"a polynomial of degree {lags.degree}",
+    }
+    return [f"The lag curve was {shapes[lags.basis]}."] if lags.basis in shapes else []
+
+
+def _imputation(impute: Impute) -> list[str]:
+    return [
+        f"Gaps in exposure of up to {counted(impute.max_gap, 'day')} were imputed from a smooth trend and an "
+        f"autoregression of order {impute.order} in its logarithm, with partial autocorrelations pooled across sites "
+        "(Caffo et al. 2010).",
+        "The missing days were sampled jointly with the health model, so the counts informed them."
+        if impute.method == "joint"
+        else "The health model took each missing day's expectation given the readings, and not the counts.",
+    ]

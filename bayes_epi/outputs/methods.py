@@ -1,0 +1,46 @@
+"""The end of every methods paragraph, and the works that one may cite."""
+
+from typing import Any
+
+from bayes_epi.config.sampler import SamplerSettings
+from bayes_epi.engine.stopping import LEAST_ESS, MOST_R_HAT
+from bayes_epi.errors import counted
+
+REFERENCES = {
+    "Caffo et al. 2010": "Caffo B, Peng R, Dominici F, Louis TA, Zeger S (2010). Parallel Bayesian MCMC imputation for "
+    "multiple distributed lag models: a case study in environmental epidemiology. Johns Hopkins Bloomberg School of "
+    "Public Health, Department of Biostatistics.",
+    "Crooks et al. 2008": "Crooks et al. (2008), as set out in section 4 of R.L.S. (2009), Air Pollution Epidemiology, "
+    "course notes.",
+    "Everson and Morris 2000": "Everson PJ, Morris CN (2000). Inference for multivariate normal hierarchical models. "
+    "Journal of the Royal Statistical Society B 62, 399–412.",
+    "Lee et al. 2024": "Lee CJ, Symanski E, Rammah A, Kang DH, Hopke PK, Park ES (2024). A scalable two-stage Bayesian "
+    "approach accounting for exposure measurement error in environmental epidemiology. arXiv:2401.00634.",
+    "Park et al. 2015": "Park ES, Symanski E, Han D, Spiegelman C (2015). Development of enhanced statistical methods "
+    "for assessing health effects associated with an unknown number of major sources of multiple air pollutants. "
+    "Research Report 183, Part 2, 51–113. Health Effects Institute, Boston.",
+    "Peng et al. 2007": "Peng R, Dominici F, Welty LJ (2007). A Bayesian hierarchical model for constrained "
+    "distributed lag functions: estimating the time course of hospitalization associated with air pollution "
+    "exposure. Johns Hopkins University, Department of Biostatistics, Working Paper 128.",
+    "Vecchia 1988": "Vecchia AV (1988). Estimation and model identification for continuous spatial processes. Journal "
+    "of the Royal Statistical Society B 50, 297–312.",
+    "Vehtari et al. 2021": "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner PC (2021). Rank-normalization, "
+    "folding, and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16, 667–718.",
+}
+
+
+def sampling_methods(sampler: SamplerSettings, facts: dict[str, Any], version: str) -> list[str]:
+    method = "the No-U-Turn sampler" if sampler.method == "nuts" else "Markov chain Monte Carlo"
+    thinned = f", keeping one iteration in {sampler.thin}" * (sampler.thin > 1)
+    outcome = "met" if facts["converged"] else "did NOT meet"
+    return [
+        f"The posterior was sampled by {method} in bayes_epi {version}, with {counted(facts['chains'], 'chain')} of "
+        f"{counted(facts['draws'], 'draw')} after {counted(sampler.warmup, 'warm-up iteration')}{thinned}.",
+        f"The run {outcome} the criteria of a rank-normalised R-hat of at most {MOST_R_HAT} and bulk and tail "
+        f"effective sample sizes of at least {LEAST_ESS} for every reported quantity (Vehtari et al. 2021).",
+        "Estimates are posterior medians with central 95% credible intervals.",
+    ]
+
+
+def references_in(text: str) -> list[str]:
+    return [work for citation, work in REFERENCES.items() if citation in text]
