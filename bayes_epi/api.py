@@ -19,14 +19,15 @@ from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.engine.block import State
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.workers import Workers, join_workers
-from bayes_epi.errors import InputError, listing
+from bayes_epi.errors import InputError, listing, visible
 from bayes_epi.job import RESUMABLE_KEYS, Job
 from bayes_epi.models import find_model
 from bayes_epi.monitors.aggregation import Aggregation, aggregate_sources
 from bayes_epi.monitors.settings import AggregateSettings
 from bayes_epi.outputs.csv_text import format_csv
+from bayes_epi.outputs.pages import cells, render
 from bayes_epi.outputs.run_folder import PROVENANCE_KEY, RunFolder
-from bayes_epi.outputs.terminal import format_accounts, new_console, show_notes
+from bayes_epi.outputs.terminal import brief_accounts, format_accounts, new_console, show_notes
 from bayes_epi.result import Result
 
 Location = str | PathLike[str]
@@ -44,7 +45,11 @@ class Description:
 
     def __repr__(self) -> str:
         warned = [f"Warning: {text}" for text in self.warnings]
-        return "\n".join([format_accounts(self.tables["sites"]), *warned, *self.notes])
+        return visible("\n".join([format_accounts(self.tables["sites"]), *warned, *self.notes]))
+
+    def _repr_html_(self) -> str:
+        sites = cells(brief_accounts(self.tables["sites"]), MOST_PRINTED_SITES)
+        return render("description.html", warnings=self.warnings, notes=self.notes, sites=sites)
 
 
 def fit(config: Config, overrides: Overrides = (), *, out: Location | None = None, quiet: bool = False) -> Result:

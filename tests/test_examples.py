@@ -22,6 +22,8 @@ def test_an_example_runs_and_resumes_to_the_same_bytes(config, tmp_path):
     bayes_epi.fit(copy, short | {"sampler.draws": 4}, out=tmp_path / "parts", quiet=True)
     parts = bayes_epi.resume(tmp_path / "parts", {"sampler.draws": 8}, quiet=True)
     assert whole.summary()["mean"].notna().all()
+    page = (whole.folder / "report.html").read_text(encoding="utf-8")
+    assert len(re.findall(r'<p class="aside">[^<]*\(\d{4}\)', page)) > 1, "the model cites no work of its own"
     for table in whole.folder.glob("*.csv"):
         assert table.read_bytes() == (parts.folder / table.name).read_bytes(), table.name
 

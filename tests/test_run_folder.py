@@ -82,7 +82,7 @@ def test_the_summary_is_what_arviz_makes_of_the_posterior(unbroken):
 def test_a_short_run_says_first_that_it_has_not_converged(unbroken):
     assert not unbroken.converged and repr(unbroken).startswith("NOT CONVERGED")
     page = (unbroken.folder / "report.html").read_text(encoding="utf-8")
-    assert re.search(r"<body>\s*<p[^>]*>NOT CONVERGED", page)
+    assert re.search(r"<body[^>]*>\s*<p[^>]*>NOT CONVERGED", page)
     assert page.count('src="data:image/png') == page.count("src=") >= 4 and "href=" not in page
 
 
@@ -275,4 +275,4 @@ def test_a_frame_is_not_copied_and_must_be_passed_again(tmp_path):
     result = bayes_epi.resume(tmp_path, {"data.path": frame, "sampler.draws": 20}, quiet=True)
     assert list(result.tables["first_stage"]["site"]) == ["$x_{$", "06037", "<script>"]
     assert "<script>" not in bayes_epi.report(tmp_path).read_text(encoding="utf-8")
-    assert result.plot("forest").axes[0].get_xlabel().startswith("% change in deaths per 10 of pm")
+    assert result.plot("forest").get_supxlabel().startswith("% change in deaths per 10 µg/m³ of pm")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.markers import CARETLEFT, CARETRIGHT
 from matplotlib.ticker import MaxNLocator
 
 from bayes_epi.outputs.drawing import BLUE, GREEN, MOST_LABEL, ORANGE, new_figure, shortened, zero_line
@@ -68,6 +69,7 @@ def _draw_intervals(
     places = np.arange(values.shape[1]) + shift
     axes.hlines(places, values[0].clip(*limits), values[2].clip(*limits), color=colour, linewidth=0.9)
     axes.plot(values[1], places, marker, color=colour, markersize=3, label=name)
-    for limit, beyond, arrow in ((limits[0], values[0] < limits[0], "3"), (limits[1], values[2] > limits[1], "4")):
-        if beyond.any():
-            axes.plot(np.full(beyond.sum(), limit), places[beyond], arrow, color=colour, markersize=7, clip_on=False)
+    cuts = (values[0] < limits[0], values[2] > limits[1])
+    for limit, cut, arrow in zip(limits, cuts, (CARETLEFT, CARETRIGHT), strict=True):
+        if cut.any():
+            axes.plot(np.full(cut.sum(), limit), places[cut], marker=arrow, ls="", color=colour, ms=4, clip_on=False)

@@ -29,7 +29,8 @@ def show_notes(console: Console, notes: Iterable[Note]) -> None:
 def brief_accounts(accounts: pd.DataFrame) -> pd.DataFrame:
     """The table of sites, without columns of zeros, or the long reasons that the notes already give."""
     if "left_out" in accounts:
-        accounts = accounts.assign(left_out=["yes" if reason else "" for reason in accounts["left_out"].fillna("")])
+        has_reason = accounts["left_out"].notna() & accounts["left_out"].ne("")
+        accounts = accounts.assign(left_out=has_reason.map({True: "yes", False: ""}))
     return accounts.loc[:, [name for name, column in accounts.items() if column.astype(bool).any()]]
 
 
