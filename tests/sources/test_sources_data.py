@@ -134,6 +134,14 @@ def test_weak_zeros_are_warned_of_with_the_leading_species(shared):
         )
 
 
+def test_a_marker_that_is_only_noise_is_warned_of():
+    config = sources_config(days=100, species=7, family=None)
+    config["data"]["path"]["s2"] = np.random.default_rng(0).normal(1, 0.3, 100)
+    model = analyse(config).model
+    notes = model.review(sample(model, warmup=0, draws=4, chains=64))
+    assert any(note.warning and "their names say: dust with s2." in note.text for note in notes)
+
+
 @pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:Candidates that did NOT")
 def test_the_true_candidate_is_chosen_and_kept_on_resume(tmp_path, monkeypatch):
     config = sources_config(SHORT | {"sources": {"min": 1, "max": 3}, "candidate_draws": 100}, species=7, days=100)

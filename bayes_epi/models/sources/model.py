@@ -117,7 +117,10 @@ class SourcesModel(Model):
 
     def review(self, run: Run) -> list[Note]:
         choice = [] if self.candidates is None else choice_notes(self.candidates)
-        return choice + mode_notes(self._modes) + self._latent_draws(run).notes(self.sources)
+        latent, sources = self._latent_draws(run), self.sources
+        return (
+            choice + mode_notes(self._modes) + latent.marker_notes(self.labels.species, sources) + latent.notes(sources)
+        )
 
     def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
         latent, labels = self._latent_draws(run), self.labels

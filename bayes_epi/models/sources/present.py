@@ -156,6 +156,7 @@ def _candidates(findings: Findings) -> Figure:
     gaps = (table["log_marginal"] - table["log_marginal"].max()).to_numpy() + np.outer([-2, 0, 2], table["mcse"])
     figure = interval_plot(list(names), {"": gaps}, "Log marginal likelihood, less the best")
     figure.axes[0].set_xscale("symlog", linthresh=10)
+    figure.axes[0].set_xlim(min(1.5 * np.nanmin(gaps), -1), max(np.nanmax(gaps), 0) + 1)
     figure.axes[0].xaxis.set_major_formatter("{x:g}")
     return figure
 

@@ -26,6 +26,7 @@ DRAWS, SURFACE_DRAWS, STRIDE = 400, 200, 2
 MOST_DISPERSION, DISPERSION_SES = 1.2, 3
 # Normal contributions' levels are doubted where they miss the species' means by this share.
 MOST_UNEXPLAINED_MEAN = 0.25
+LEAST_MARKER_FIT = 0.2
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,16 @@ class LatentDraws:
     def sources_table(self, species: list[str], sources: list[str]) -> pd.DataFrame:
         leaders = [leading_species(row, species) for row in self.means["shapes"].cpu().numpy()]
         return pd.DataFrame({"source": sources, "leading_species": leaders})
+
+    def marker_notes(self, species: list[str], sources: list[str]) -> list[Note]:
+        table, emitters = self.species_table(species, sources), self.receptor.profiles.free[0, 0].sum(0).cpu().numpy()
+        missed = table[(emitters == 1) & (table["r_squared"] < LEAST_MARKER_FIT)] if len(sources) > 1 else table[:0]
+        text = (
+            f"Some sources do not follow their markers, so they may not be what their names say: "
+            f"{listing(missed['main_source'] + ' with ' + missed['species'])}. Look at their leading species and "
+            "contributions. A few extreme days, such as fireworks, can take a source for themselves."
+        )
+        return [Note(text, warning=True)] * bool(len(missed))
 
     def notes(self, sources: list[str]) -> list[Note]:
         texts, health, readings = [], self.receptor.health, self.receptor.readings
