@@ -12,7 +12,7 @@ from bayes_epi.models.sources import normal, pinned_block, species_block
 from bayes_epi.models.sources.contribution_block import ContributionBlock
 from bayes_epi.models.sources.health import PoissonHealth
 from bayes_epi.models.sources.likelihood import log_likelihood
-from bayes_epi.models.sources.readings import fitted_values
+from bayes_epi.models.sources.readings import fitted_values, species_evidence
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import gram, squared_norm
 from tests.support.examples import network_config, ragged_sources_config, sources_config
@@ -169,6 +169,26 @@ def test_the_normal_priors_conditionals_are_the_joints(name):
     volume = float(((grown - 3 * len(prior.parts)) * by.log()).sum())
     jacobians = [root_jacobian(state, prior.parts) + extra for state, extra in zip(states, (0, volume), strict=True)]
     assert_changes_as_the_joint(model, states, lambda x: given.log_prob(x["by"] ** 2) + 2 * x["by"].log(), jacobians)
+
+
+@pytest.mark.parametrize("part", ["local", "regional", "persistent", "daily"])
+def test_a_parts_growth_follows_the_joint(part):
+    model, first, _ = two_states("network")
+    block, by = model.receptor.blocks["spreads"], torch.tensor([[[0.9, 1.2]]], dtype=torch.float64)
+    values, readings = block.parts(first)[part], block.readings
+    given = block.growth_given(
+        species_evidence(first, readings.weighted(first), readings.weights), first["contributions"], values
+    )
+    states = first | {"by": by / by}, first | block.grown(first, part, values, by) | {"by": by}
+    count = next((layer.active_count for layer in block.prior.layers if layer.name == part), readings.samples)
+    volumes = 0, float((count - 4) * by.log().sum())  # 3 for the precision, and 1 from the factor to its logarithm
+    jacobians = [root_jacobian(state, [part]) + extra for state, extra in zip(states, volumes, strict=True)]
+    assert_changes_as_the_joint(
+        model,
+        states,
+        lambda x: given.log_kernel(x["by"][..., None] - 1) + block.log_prior(first, part, x["by"]),
+        jacobians,
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in CONFIGS if name != "network"])

@@ -17,6 +17,7 @@ from bayes_epi.models.sources.pinned_block import PinnedBlock
 from bayes_epi.models.sources.prior import ContributionPrior
 from bayes_epi.models.sources.readings import NOISE_SHARE, Readings, species_evidence
 from bayes_epi.models.sources.species_block import CensoredBlock, ProfilePrior, SpeciesBlock
+from bayes_epi.models.sources.spread_block import SpreadBlock
 from bayes_epi.ops.linalg import cholesky, matvec, unwhiten, whiten
 
 # A start takes this share of each species' variance as error.
@@ -52,6 +53,7 @@ class Receptor:
             self.readings.censored is not None and CensoredBlock(self.readings),
             SpeciesBlock(self.readings, self.profiles, has_mean=not self.is_nonnegative),
             self.prior,
+            isinstance(self.prior, NormalPrior) and bool(self.layers) and SpreadBlock(self.readings, self.prior),
             self.health,
         ]
         return {block.name: block for block in blocks if block}
