@@ -1,31 +1,54 @@
-"""The second layer: what a statistician needs to build a new sampler from blocks and run it in memory."""
+"""The second layer: what a statistician needs to build a new sampler from blocks, or a whole model."""
 
 from typing import Any
 
+from bayes_epi.blocks.functions import Gibbs, Metropolis
 from bayes_epi.config.load import validate
 from bayes_epi.config.sampler import SamplerSettings
+from bayes_epi.config.settings import ModelSettings, TableSettings
+from bayes_epi.data.table import load_table
 from bayes_epi.diagnostics.convergence import ess_bulk, ess_tail, mcse_mean, r_hat
 from bayes_epi.engine.block import Block, State, Step
 from bayes_epi.engine.device import choose_device
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Quantity, Target
 from bayes_epi.engine.warmup import WarmupPhase, tune_step
+from bayes_epi.models import register
+from bayes_epi.models.base import Analysis, Model, ModelKind
+from bayes_epi.ops.random import gamma, normal, uniform
+from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.forest import forest_plot
 from bayes_epi.outputs.summary import summarise
 
 __all__ = [
+    "Analysis",
     "Block",
+    "Findings",
+    "Gibbs",
+    "Metropolis",
+    "Model",
+    "ModelKind",
+    "ModelSettings",
+    "Plot",
     "Quantity",
     "State",
     "Step",
+    "TableSettings",
     "Target",
     "WarmupPhase",
     "ess_bulk",
     "ess_tail",
+    "forest_plot",
+    "gamma",
+    "load_table",
     "mcse_mean",
+    "normal",
     "r_hat",
+    "register",
     "sample",
     "summarise",
     "tune_step",
+    "uniform",
 ]
 
 

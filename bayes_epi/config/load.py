@@ -74,6 +74,8 @@ def _describe(fault: Mapping[str, Any], values: Mapping[str, Any]) -> str:
             text = _unknown_choice(context["tag"], context["expected_tags"])
         case "model_type" | "dict_type" | "model_attributes_type" | "union_tag_not_found":
             text = f"expected keys and values, not {fault['input']!r}"
+        case _ if fault["input"] is None:
+            text = "this key has no value. Give it one, or remove it"
         case _:
             text = f"{fault['msg'][0].lower()}{fault['msg'][1:]}, not {fault['input']!r}"
     text = text if text.endswith((".", "?")) else f"{text}."

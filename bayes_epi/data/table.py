@@ -1,6 +1,7 @@
 """A user's table. Columns are converted on request, and each fault is reported with its file, column and row."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -19,6 +20,7 @@ from bayes_epi.errors import InputError, counted, suggest
 from bayes_epi.text import tidy
 
 STRAY_DAYS = 3653
+MOST_COMPARED_LABELS = 10_000
 _COULD_BE_NAMES = frozenset({"na", "nan", "nat", "null"})
 _INITIALS = re.compile("[A-Z]{2}")
 _BELOW = r"^(?:<=?|≤) ?(?=[0-9.,])"
@@ -65,14 +67,15 @@ class Table:
 
     def labels(self, name: str) -> np.ndarray:
         """Text that every row must have."""
-        labels = self.text(name)
-        self.require(name, labels != "", "the cell is empty. Fill it in, or remove the row")
+        labels = self._filled(name)
+        self._warn_of_twins(name, set(labels))
         return labels
 
     def is_missing(self, name: str) -> np.ndarray:
         text = pd.Series(self.text(name), dtype=object)
         absent = {cell for cell in text.unique() if self._means_missing(cell)}
         doubtful = {cell for cell in absent - set(self.settings.missing) if cell.casefold() in _COULD_BE_NAMES}
+        self._warn_of_twins(name, {cell for cell in set(text) - absent if not re.match(r"[-+.\d]", cell)})
         return text.isin(absent - self._names_among(doubtful, name)).to_numpy(copy=True)
 
     def is_text(self, name: str) -> bool:
@@ -110,7 +113,7 @@ class Table:
     def dates(self, name: str) -> np.ndarray:
         """Calendar days, as `datetime64[D]`. A time of day is ignored."""
         column = self.find(name)
-        codes, distinct = pd.factorize(self.labels(name))
+        codes, distinct = pd.factorize(self._filled(name))
         is_typed = all(isinstance(cell, date) for cell in self.cells[column].drop_duplicates())
         form = None if is_typed else self.settings.date_format
         parsed = read_days(distinct.tolist(), form, lambda: self._whole_column(column))
@@ -155,6 +158,11 @@ class Table:
     def _missing_numbers(self) -> list[float]:
         codes = [as_number(code.replace(",", "."), ".") for code in self.settings.missing]
         return [code for code in codes if np.isfinite(code)]
+
+    def _filled(self, name: str) -> np.ndarray:
+        text = self.text(name)
+        self.require(name, text != "", "the cell is empty. Fill it in, or remove the row")
+        return text
 
     def _convert(self, name: str, convert: Callable[[object], object], dtype: type) -> np.ndarray:
         codes, distinct = self._distinct(name)
@@ -217,6 +225,15 @@ class Table:
             rows, found = counted(int((values == code).sum()), "row"), f"column '{self.find(name)}' has {code:.12g}"
             text = f"{found} in {rows}, taken as real. If it is a code for a missing value, list it under `missing`."
             self.source.detected.remark(text, warning=True, subject=found)
+
+    def _warn_of_twins(self, name: str, labels: set[str]) -> None:
+        """Such as `North` and `north`, or `06037` and what a spreadsheet leaves of it."""
+        first_spelling: dict[str, str] = {}
+        for label in sorted(labels) if len(labels) <= MOST_COMPARED_LABELS else ():
+            plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".,;").lstrip("0")
+            if (twin := first_spelling.setdefault(plain, label)) != label:
+                text = f"'{twin}' and '{label}' in column '{self.find(name)}' were read as different names."
+                self.source.detected.remark(f"{text} If they are one, write them alike.", True, f"twins in {name}")
 
     def _warn_of_stray_date(self, column: str, days: np.ndarray) -> None:
         """Such as 2091 for 2019."""

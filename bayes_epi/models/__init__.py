@@ -1,6 +1,7 @@
 """The models, each in its own folder, which exports a `ModelKind` as `KIND`."""
 
 from importlib import import_module
+from importlib.metadata import entry_points
 from typing import TYPE_CHECKING
 
 from bayes_epi.errors import InputError, suggest
@@ -9,10 +10,25 @@ if TYPE_CHECKING:
     from bayes_epi.models.base import ModelKind
 
 MODELS = ("distributed_lag", "pooling", "multicentre", "surface", "cohort", "sources")
+ENTRY_POINTS = "bayes_epi.models"
+_registered: dict[str, "ModelKind"] = {}
+
+
+def register(name: str, kind: "ModelKind") -> None:
+    """Let configs in this process name a model from outside the package."""
+    if name in MODELS:
+        raise InputError(f"'{name}' is one of the package's own models. Choose another name.")
+    _registered[name] = kind
 
 
 def find_model(name: object) -> "ModelKind":
-    if name not in MODELS:
-        given = "no model is named" if name is None else f"'{name}' is not a model"
-        raise InputError(f"model: {given}. {suggest(str(name), MODELS)}")
-    return import_module(f"bayes_epi.models.{name}").KIND
+    """A config can only name a model. Its code is the package's, or what the user has registered or installed."""
+    if name in MODELS:
+        return import_module(f"bayes_epi.models.{name}").KIND
+    if str(name) in _registered:
+        return _registered[str(name)]
+    installed = entry_points(group=ENTRY_POINTS)
+    if str(name) in installed.names:
+        return installed[str(name)].load()
+    given = "no model is named" if name is None else f"'{name}' is not a model"
+    raise InputError(f"model: {given}. {suggest(str(name), [*MODELS, *_registered, *installed.names])}")

@@ -16,7 +16,7 @@ from bayes_epi.config.settings import ModelSettings
 from bayes_epi.engine.block import State
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Target
-from bayes_epi.errors import Note
+from bayes_epi.errors import InputError, Note
 from bayes_epi.models.batching import Batching
 from bayes_epi.outputs.findings import Findings, Plot
 
@@ -86,6 +86,10 @@ class Simulator:
     """If it also takes a generator named `design`, a study gives it the same one for every replicate."""
 
 
+def _no_simulator(scenario: Section, generator: np.random.Generator) -> Example:
+    raise InputError("This model has no simulator. Give its ModelKind a `scenario` and `simulate`.")
+
+
 @dataclass(frozen=True)
 class ModelKind:
     settings: type[ModelSettings]
@@ -94,8 +98,8 @@ class ModelKind:
     """The result in plain words."""
     plots: Callable[[Findings], dict[str, Plot]]
     """The first is also drawn in TensorBoard during the run, when the summary is all that exists."""
-    scenario: type[Section]
-    simulate: Callable[[Any, np.random.Generator], Example]
+    scenario: type[Section] = Section
+    simulate: Callable[[Any, np.random.Generator], Example] = _no_simulator
     derive: Callable[[Findings], dict[str, pd.DataFrame]] = lambda findings: {}
     """Tables that are made from the draws, and written as `<name>.csv`."""
     methods: Callable[[Findings], list[str]] = lambda findings: []

@@ -9,6 +9,7 @@ import pyreadstat
 import pytest
 
 from bayes_epi import InputError
+from bayes_epi.data.joined import JoinSettings
 from tests.support.files import workbook, zipped
 
 FRAME = pd.DataFrame(
@@ -97,3 +98,11 @@ def test_a_sheet_may_mix_typed_cells_and_text(read, notes_of):
 def test_another_kind_of_document_is_refused(read, content):
     with pytest.raises(InputError, match="damaged workbook, or another kind of document"):
         read(content)
+
+
+def test_the_only_sheet_with_the_configs_columns_needs_no_naming(load):
+    data, about = [["site", "date"], ["a", "2001-01-01"]], [["site", "the city"], ["date", "the day"]]
+    columns = {"kind": JoinSettings, "site": "site", "date": "date"}
+    assert list(load(workbook(About=about, Data=data), **columns).labels("site")) == ["a"]
+    with pytest.raises(InputError, match="Name one with `sheet`"):
+        load(workbook(Old=data, New=data), **columns)

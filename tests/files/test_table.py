@@ -60,6 +60,7 @@ FORMS = {
     "a title": ('"Daily" deaths, by city, 2001\n\n' + CLEAN, {}),
     "a padded title": ("Deaths,,\nExported:,2024-01-01,\nRows,3,\n,,\n" + CLEAN, {}),
     "names of groups": ("Keys,Keys,Air\n" + CLEAN, {}),
+    "dashes for units": (CLEAN.replace("pm\n", "pm\n,,-\n"), {}),
     "units": (CLEAN.replace("pm\n", "pm\n,,µg/m³\n"), {}),
     "notes": (CLEAN + "Source: EPA, 2019, table 3\n* provisional\n\nEnd\n", {}),
     "padded notes": (CLEAN + ",,\nProvisional,,\n" + "1. Counts are by place of residence,,\n" * 20, {}),
@@ -179,3 +180,13 @@ def test_na_is_a_name_among_initials_and_in_the_columns_listed(load):
     assert load(content, missing="NA").is_missing("code").tolist() == [0, 1, 1]
     with pytest.raises(InputError, match="no column 'regoin'"):
         load(content, na_is_name="regoin")
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "warned"),
+    [("SE", "se", True), ("SE", "SE.", True), ("SE", "ＳＥ", True), ("06037", "6037", True), ("1.1", "11", False)],
+)
+def test_labels_that_may_be_one_get_a_warning(load, one, other, warned):
+    table = load(f"site,x\n{one},1\n{other},2\n")
+    assert list(table.labels("site")) == [one, other]
+    assert any(note.warning and "different names" in note.text for note in table.source.detected.notes) == warned

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import islice
 from typing import Any
@@ -27,7 +27,7 @@ _LABELLED_NOTE = re.compile(r"(notes?|sources?|quelle|fuente)\s*:|# ", re.IGNORE
 _NOTE_MARK = re.compile(r"[*#†‡©(`]|---|.*:( |$)")
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|overall):?", re.IGNORECASE)
 _UNIT = re.compile(r".*([/%°\[(]|\bpp[mbt]\b|\bdeg|\b(count|unit|number|day|person|year|[kmµu]g)s?\b)", re.IGNORECASE)
-_RULE = re.compile(r"[-=_:+ ]{3,}")
+_RULE = re.compile(r"[-–—=_:+ ]*")
 
 
 class Shape:
@@ -73,7 +73,7 @@ class Shape:
 
     def is_units(self, row: Row) -> bool:
         cells = [_text(row[at]) for at in self.values if at < len(row)]
-        if cells and all(map(_RULE.fullmatch, cells)):
+        if all(_RULE.fullmatch(_text(cell)) for cell in row):
             return True
         return not self.has_values(row) and any(_kind(cell) == _WORD and _UNIT.match(cell) for cell in cells)
 
@@ -159,13 +159,18 @@ def _header_line(rows: Rows, origin: str, settings: TableSettings) -> int:
     if not rows:
         raise InputError(f"{origin} has no rows: it is empty. Save or download it again.")
     if settings.header_row is None:
-        return Shape(rows).header(_wanted_names(settings))
+        return Shape(rows).header(wanted_names(settings))
     if settings.header_row not in rows:
         raise InputError(f"{origin}, row {settings.header_row}: it is empty, and so is no header. Check `header_row`.")
     return settings.header_row
 
 
-def _wanted_names(settings: TableSettings) -> set[str]:
+def names_columns(rows: Iterable[Row], wanted: set[str]) -> bool:
+    """Whether one of the first rows has several of the `wanted` names."""
+    return any(len(wanted & {_text(cell).casefold() for cell in row}) > 1 for row in islice(rows, _TITLE_ROWS))
+
+
+def wanted_names(settings: TableSettings) -> set[str]:
     """The keys that a model adds to those of every table mostly name columns."""
     values = [value for key, value in settings if key not in TableSettings.model_fields] + [list(settings.select)]
     names = [name for value in values for name in (value if isinstance(value, list) else [value])]

@@ -10,7 +10,7 @@ from python_calamine import CalamineError, CalamineWorkbook, PasswordError, Shee
 from bayes_epi.config.settings import TableSettings
 from bayes_epi.data.detected import Detected
 from bayes_epi.data.files.archives import ZIP_MARKS, opened_zip
-from bayes_epi.data.files.layout import table_within
+from bayes_epi.data.files.layout import names_columns, table_within, wanted_names
 from bayes_epi.errors import InputError, counted, listing, suggest
 
 MOST_SHEET_CELLS = 100_000_000
@@ -27,7 +27,11 @@ def read_workbook(
         _inspect(content, origin, detected)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        name = _named_sheet(book.sheet_names, sheet, origin) if sheet else _only_sheet(book, origin)
+        name = (
+            _named_sheet(book.sheet_names, sheet, origin)
+            if sheet
+            else _only_sheet(book, wanted_names(settings), origin)
+        )
         grid = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except PasswordError:
         raise InputError(f"{origin} is a workbook with a password. Save a copy without one.") from None
@@ -46,15 +50,19 @@ def _named_sheet(names: list[str], wanted: str, origin: str) -> str:
     return known[wanted.strip().casefold()]
 
 
-def _only_sheet(book: CalamineWorkbook, origin: str) -> str:
+def _only_sheet(book: CalamineWorkbook, columns: set[str], origin: str) -> str:
+    """The only one that holds anything, or the only one that has the config's `columns`."""
     wanted = (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
     shown = [sheet.name for sheet in book.sheets_metadata if (sheet.typ, sheet.visible) == wanted]
     filled = [name for name in shown if book.get_sheet_by_name(name).height] if len(shown) > 1 else shown
     if not filled:
         raise InputError(f"{origin} has no rows: every sheet is empty or hidden. Save it again, or set `sheet`.")
-    if len(filled) > 1:
+    if len(filled) == 1:
+        return filled[0]
+    fitting = [name for name in filled if names_columns(book.get_sheet_by_name(name).iter_rows(), columns)]
+    if len(fitting) != 1:
         raise InputError(f"{origin} has {len(filled)} sheets: {listing(map(repr, filled))}. Name one with `sheet`.")
-    return filled[0]
+    return fitting[0]
 
 
 def _inspect(content: bytes, origin: str, detected: Detected) -> None:
