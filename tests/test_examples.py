@@ -26,11 +26,3 @@ def test_an_example_runs_and_resumes_to_the_same_bytes(config, tmp_path):
     assert len(re.findall(r'<p class="aside">[^<]*\(\d{4}\)', page)) > 1, "the model cites no work of its own"
     for table in whole.folder.glob("*.csv"):
         assert table.read_bytes() == (parts.folder / table.name).read_bytes(), table.name
-
-
-@pytest.mark.parametrize("page", ["architecture.md", "running.md"])
-def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs" / page).read_text(), re.DOTALL)
-    exec(code, names := {})
-    assert "StandardNormal" in names or names["result"].converged

@@ -63,7 +63,7 @@ class TableSettings(Section):
     na_is_name: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     """Further columns in which `NA` is a name. It already is one for a site, region or subgroup."""
     sheet: str | None = None
-    """A workbook's sheet, by name or by number from 1, or a file in a zip archive. Needed where there are several."""
+    """A workbook's sheet, by name or by number from 1, or a file in a zip archive. Needed where several would do."""
     encoding: str | None = None
     """The file's text encoding, such as `cp1251`. Left out, detected."""
     separator: Literal[",", ";", "|", "tab", "space"] | None = None
