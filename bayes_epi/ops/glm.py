@@ -18,8 +18,8 @@ NEWTON_TOLERANCE = 1e-10
 SAFE_RISE = 1.5
 # Relative to the baseline. It keeps the information positive definite while a fitted mean runs to zero.
 LEAST_WEIGHT = 1e-13
-# Steps with old information still converge while no log mean has moved by log 2.
-STALE_DRIFT = 0.5
+# A step with old information leaves about this share of the error, if no log mean has moved further since.
+STALE_DRIFT = 0.03
 CHUNK_VALUES = 10_000_000
 
 
