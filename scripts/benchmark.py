@@ -10,10 +10,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import cohort, imputation, lag, multicentre, pooling, study
+from benchmarks import cohort, imputation, lag, multicentre, pooling, sources, study
 from benchmarks.measure import Bench, MissingPeer, Row
 
 BENCHMARKS = lag.BENCHMARKS | imputation.BENCHMARKS | pooling.BENCHMARKS | multicentre.BENCHMARKS | cohort.BENCHMARKS
+BENCHMARKS |= sources.BENCHMARKS
 BENCHMARKS |= study.BENCHMARKS
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
 HEADER = "| Name | Work | Ours | Peer | Result | Goal |\n|---|---|---|---|---|---|\n"

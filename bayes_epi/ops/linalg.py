@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+ALIASING_TOLERANCE = 1e-7  # that of R's `lm`
+
 
 def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
@@ -94,7 +96,7 @@ def where_batch(keep: Tensor, kept: Tensor, other: Tensor) -> Tensor:
     return torch.where(keep.reshape(keep.shape + (1,) * (kept.ndim - keep.ndim)), kept, other)
 
 
-def independent_columns(matrix: Tensor, tolerance: Tensor | float) -> tuple[Tensor, Tensor]:
+def independent_columns(matrix: Tensor, tolerance: Tensor | float = ALIASING_TOLERANCE) -> tuple[Tensor, Tensor]:
     """Orthonormalise columns from left to right, zeroing each one that the earlier ones already span.
 
     A column is aliased when less than `tolerance` of its length is left, which is the rule of R's `qr`.

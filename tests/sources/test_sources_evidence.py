@@ -6,10 +6,10 @@ import pytest
 import torch
 from scipy import special, stats
 
+from bayes_epi.models.sources.bridge import NormalProposal, bridge
 from bayes_epi.models.sources.evidence import WIDTHS, weigh
 from bayes_epi.models.sources.search import search
 from bayes_epi.ops import random
-from bayes_epi.ops.bridge import NormalProposal, bridge
 from tests.support.examples import sources_config
 from tests.support.proofs import FAMILY_ERROR, analyse
 from tests.support.receptors import SCALE, draw_contributions, draw_parameters, fitted, from_the_prior

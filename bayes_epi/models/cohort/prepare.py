@@ -21,10 +21,9 @@ from bayes_epi.models.cohort.priors import Priors
 from bayes_epi.models.cohort.regression import Regression
 from bayes_epi.models.cohort.settings import CohortSettings
 from bayes_epi.models.cohort.sources import ExposureSource, SurfaceSource, read_source
-from bayes_epi.ops.linalg import gram, independent_columns
+from bayes_epi.ops.linalg import ALIASING_TOLERANCE, gram, independent_columns
 from bayes_epi.ops.space import embedded
 
-ALIASING_TOLERANCE = 1e-7
 # The default prior on the effect has this SD, in outcome SDs or log odds for each SD of exposure.
 EFFECT_PRIOR_SDS = 5
 # The least mean of p (1 - p) along any direction of the design, below which the outcome is separated.
@@ -112,7 +111,7 @@ def _confounders(
 ) -> tuple[Tensor, Tensor, list[str], list[Note]]:
     built = design.build(rows)
     columns, names = torch.tensor(built.values, device=device), np.array(built.names, object)
-    basis, kept = independent_columns(columns, ALIASING_TOLERANCE)
+    basis, kept = independent_columns(columns)
     unscaling, keep = torch.linalg.inv(basis[:, kept].T @ columns[:, kept]), kept.cpu().numpy()
     text = f"Dropped {listing(names[~keep])}: constant, or spanned by the other confounders, among the people used."
     return basis[None, None, :, kept], unscaling, list(names[keep]), [Note(text, warning=True)] * (not keep.all())

@@ -10,11 +10,11 @@ from bayes_epi.engine.block import State
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.stopping import has_converged
 from bayes_epi.engine.target import Quantity, Target
+from bayes_epi.models.sources.bridge import NormalProposal, bridge
 from bayes_epi.models.sources.coordinates import Coordinates, parameters
 from bayes_epi.models.sources.likelihood import log_likelihood
 from bayes_epi.models.sources.sampler import Receptor
 from bayes_epi.models.sources.search import Search
-from bayes_epi.ops.bridge import NormalProposal, bridge
 
 CHAINS, WARMUP = 8, 100
 BRIDGE_DRAWS, BRIDGE_STRIDE, PROPOSALS, PARTICLES = 64, 3, 768, 4

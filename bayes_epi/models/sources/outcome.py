@@ -12,9 +12,8 @@ from bayes_epi.models.counts import read_counts, read_population
 from bayes_epi.models.sources.health import Health, NormalHealth, Outcome, PoissonHealth
 from bayes_epi.models.sources.settings import SourcesSettings
 from bayes_epi.ops.glm import fit_poisson
-from bayes_epi.ops.linalg import independent_columns, matvec, squared_norm
+from bayes_epi.ops.linalg import ALIASING_TOLERANCE, independent_columns, matvec, squared_norm
 
-ALIASING_TOLERANCE = 1e-7
 # The default prior on a normal outcome's effects, in its SDs for a typical contribution.
 EFFECT_PRIOR_SDS = 3
 SPARE_SAMPLES, VANISHED_MEAN = 10, 1e-8
@@ -30,7 +29,7 @@ def read_health(
     used, column = fate == "", f"{table.origin}, column '{settings.data.outcome}'"
     reasons = "".join(f" Lacking {text}: {(fate == text).sum():,}." for text in lacking if text in fate)
     columns = torch.tensor(np.where(used[:, None], confounders.values, 0), device=device)
-    basis, kept = independent_columns(columns, ALIASING_TOLERANCE)
+    basis, kept = independent_columns(columns)
     if used.sum() < int(kept.sum()) + SPARE_SAMPLES:
         raise InputError(
             f"{column}: only {counted(used.sum(), 'sample')} meet an outcome, too few for "

@@ -151,7 +151,7 @@ def _check_estimable(monitors: Monitors, shared: int, origin: str) -> None:
             f"{origin}: two readings share a place and time, so noise_sd cannot be 0. Leave it out, or set `date`."
         )
     design, readings = monitors.design.flatten(0, 1), monitors.readings[monitors.readings.isfinite()]
-    kept = independent_columns(torch.cat([design, monitors.values.reshape(-1, 1)], -1), 1e-7)[1].tolist()
+    kept = independent_columns(torch.cat([design, monitors.values.reshape(-1, 1)], -1))[1].tolist()
     if lost := [
         name for name, good in zip([*monitors.terms, *["the trend"] * len(kept)], kept[:-1], strict=False) if not good
     ]:
