@@ -7,6 +7,7 @@ scenarios:
   B: {surface: B}
 fit:
   exposure.surface.precision_prior: {shape: 0.01, rate: 0.01}  # the paper's
+  sampler: {chains: 2, warmup: 100}
 methods:
   true_exposure: {known_exposure: true_exposure}
   plug_in: {exposure.prior.kind: plug_in}
