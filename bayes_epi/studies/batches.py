@@ -65,7 +65,7 @@ class Batches:
 
     def _read(self, batching: Batching) -> None:
         batching.first_stage(self._replicates, self._device)
-        members = {}
+        members: dict[int, Member] = {}
         for position, replicate in enumerate(self._replicates):
             try:
                 member = batching.read(replicate, self._device)
@@ -75,7 +75,8 @@ class Batches:
             if member is None:
                 self.waiting.append(self._alone(position))
             else:
-                members[position] = member
+                # A simulator may give each data set settings of its own, and a batch has one set.
+                members[position] = replace(member, layout=(member.layout, replicate.settings.model_dump_json()))
         self.waiting += [Batch(group, batching.stack) for group in grouped(members, lambda member: member.layout)]
 
     def _alone(self, position: int) -> Batch:

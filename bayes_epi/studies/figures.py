@@ -48,6 +48,8 @@ def _metrics_figure(table: pd.DataFrame, metrics: Sequence[str]) -> Figure:
             axes.errorbar(rows[metric], places, xerr=2 * rows[f"{metric}_mcse"].fillna(0), markersize=4, **style)
         axes.set_xlabel(metric)
         axes.locator_params("x", nbins=3)
+        if metric == "power":
+            axes.set_xlim(-0.05, 1.05)
     panels[0].set_yticks(-np.arange(len(methods)), methods)
     panels[0].set_ylim(0.4 - len(methods), 0.6)
     if len(scenarios) > 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -73,9 +74,11 @@ class _Fits:
         self._facts: list[dict[str, Any]] = [dict(FACTS) for _ in truth]
 
     def of(self, replicates: Sequence[Replicate], device: torch.device) -> dict[str, np.ndarray]:
-        batches, sampler = Batches(replicates, device), replicates[0].settings.sampler
+        batches, runs = Batches(replicates, device), count()
         while taken := batches.take():
             batch, target = taken
+            sampler = replicates[min(batch.members)].settings.sampler
+            sampler = sampler.model_copy(update={"seed": sampler.seed + next(runs)})
             try:
                 self._take_decisions(batch)
                 if sampled := [name for name in self._names if name not in batch.decided]:
@@ -83,7 +86,6 @@ class _Fits:
                     batches.waiting.append(batch.only(list(batch.members)[at] for at in left))
             except DATA_FAULTS as fault:
                 batches.split(batch, fault)
-            sampler = sampler.model_copy(update={"seed": sampler.seed + 1})
             del taken, target
         for position, reason in batches.faults.items():
             self._facts[position] = FACTS | {"failure": reason}

@@ -1,9 +1,9 @@
 """`study` as its user meets it."""
 
 import json
+import re
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,10 @@ from bayes_epi.studies.metrics import study_table
 from bayes_epi.studies.scenarios import scenarios_of
 from bayes_epi.studies.settings import StudySettings
 from tests.support.proofs import FAMILY_ERROR
-from tests.support.workers import start_workers, torchrun
+from tests.support.workers import ROOT, start_workers, torchrun
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(NOT CONVERGE|FAILED|No ranks)")
-SHIPPED = sorted((Path(__file__).parents[2] / "configs" / "studies").glob("*.yaml"))
+SHIPPED = sorted((ROOT / "configs" / "studies").glob("*.yaml"))
 BRIEF = {"chains": 2, "warmup": 5, "draws": 10}
 SMALL = {
     "simulator": "pooling",
@@ -123,6 +123,24 @@ def test_a_model_with_no_batching_is_fitted_one_at_a_time(whole, tmp_path, monke
     monkeypatch.setattr(pooling, "KIND", replace(pooling.KIND, batching=None))
     rows = run(tmp_path, replicates=2, grid={}, methods={"usual": None}).tables["replicates"]
     assert set(rows["batch"]) == {1} and rows["mean"].notna().all() and set(whole.tables["replicates"]["batch"]) == {3}
+
+
+def test_data_sets_with_different_settings_share_no_batch(tmp_path):
+    def rescaled(rng):
+        example, increment = equal_sites(rng, effect=100), rng.choice([1, 10]).item()
+        return Example(example.tables, example.config | {"increment": increment}, {"pooled": 100 * increment})
+
+    config = {"simulator": rescaled, "replicates": 8, "fit": {"sampler": BRIEF}}
+    rows = run(tmp_path, config).tables["replicates"]
+    assert set(rows["truth"]) == {100, 1000} and np.allclose(rows["mean"], rows["truth"], rtol=0.05)
+    assert rows["batch"].tolist() == rows.groupby("truth")["mean"].transform("size").tolist()
+
+
+def test_the_python_in_the_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "studies.md").read_text(encoding="utf-8"), re.DOTALL)
+    exec(code, names := {})
+    assert names["result"].summary()["median_error"].item() > 0
 
 
 def test_a_decision_is_scored_beside_what_is_sampled(tmp_path, monkeypatch):

@@ -46,7 +46,6 @@ class _Fit:
 
 
 def first_stage(replicates: Sequence[Replicate], device: torch.device) -> None:
-    settings = replicates[0].settings
     models: dict[int, SourcesModel] = {}
     for at, replicate in enumerate(replicates):
         replicate.memo.pop(_PREPARED, None)
@@ -54,7 +53,7 @@ def first_stage(replicates: Sequence[Replicate], device: torch.device) -> None:
             models |= {} if replicate.settings.data.site else {at: _prepared(replicate.settings, device)}
     choices = _choices({at: (model, replicates[at].memo) for at, model in models.items()})
     chosen = {at: _only(models[at], name) for at, (name, _) in choices.items()}
-    means = _mean_contributions(chosen, device) if settings.plug_in else {}
+    means = _mean_contributions({at: model for at, model in chosen.items() if replicates[at].settings.plug_in}, device)
     for at, model in chosen.items():
         mean, converged = means.get(at, (None, True))
         decisions = {"source_count": len(model.sources)} if len(models[at].patterns) > 1 else {}
@@ -138,7 +137,8 @@ def _only(model: SourcesModel, candidate: str) -> SourcesModel:
 def _layout(model: SourcesModel) -> Hashable:
     readings, health = model.base.readings, model.base.health
     shapes = (readings.values.shape, readings.weights.shape, health and health.outcome.basis.shape)
-    return layout_of(model.labels.species, vars(model.patterns[model.chosen]), shapes, readings.censored is None)
+    pattern, settings = vars(model.patterns[model.chosen]), model.settings.model_dump_json()
+    return layout_of(model.labels.species, pattern, shapes, readings.censored is None, settings)
 
 
 def _stacked(models: Sequence[SourcesModel]) -> SourcesModel:
