@@ -57,7 +57,7 @@ def reach_notes(places: Tensor, monitors: Tensor, on_sphere: bool, grid: Grid | 
 
     reach = float(distances(monitors, monitors, on_sphere).max()) / 2
     far = beyond(places, monitors, reach)
-    if far.mean() > 0.5 > beyond(places.flip(-1), monitors, reach).mean():
+    if far.mean() - beyond(places.flip(-1), monitors, reach).mean() > 0.5:
         raise InputError(
             f"{origin}: the people lie far from the monitors, but not with their coordinates swapped. Swap the keys."
         )

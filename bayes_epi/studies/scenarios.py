@@ -97,10 +97,12 @@ def _bound(simulator: object, values: dict[str, Any], origin: str) -> Callable[.
 
 def _find_simulator(name: object) -> Simulator:
     model, _, variant = str(name).partition(".")
-    if model not in MODELS:
-        given = "none is named" if name is None else f"'{name}' is not one"
-        raise InputError(f"simulator: {given}. {suggest(model, MODELS)}")
-    kind = find_model(model)
+    if name is None:
+        raise InputError(f"simulator: none is named. {suggest('', MODELS)}")
+    try:
+        kind = find_model(model)
+    except InputError as error:
+        raise InputError(f"simulator: {str(error).removeprefix('model: ')}") from None
     if variant and variant not in kind.simulators:
         choices = [model, *(f"{model}.{other}" for other in kind.simulators)]
         raise InputError(f"simulator: '{name}' is not one. {suggest(str(name), choices)}")
