@@ -14,8 +14,7 @@ from benchmarks import cohort, imputation, lag, multicentre, pooling, sources, s
 from benchmarks.measure import Bench, MissingPeer, Row
 
 BENCHMARKS = lag.BENCHMARKS | imputation.BENCHMARKS | pooling.BENCHMARKS | multicentre.BENCHMARKS | cohort.BENCHMARKS
-BENCHMARKS |= sources.BENCHMARKS
-BENCHMARKS |= study.BENCHMARKS
+BENCHMARKS |= sources.BENCHMARKS | study.BENCHMARKS
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
 HEADER = "| Name | Work | Ours | Peer | Result | Goal |\n|---|---|---|---|---|---|\n"
 

@@ -9,6 +9,7 @@ import torch
 
 import bayes_epi
 from bayes_epi import InputError
+from bayes_epi.models.people import reach_notes
 from tests.support.examples import cohort_config
 from tests.support.proofs import analyse
 from tests.support.r import run_r
@@ -101,6 +102,13 @@ def test_a_bad_setting_is_explained(overrides, message):
     people["n"], people["rare"] = people.index, ((people["outcome"] == 0) & (people.index < 8)).astype(int)
     with pytest.raises(InputError, match=message):
         bayes_epi.check(config, overrides)
+
+
+def test_people_spread_evenly_about_clustered_monitors_are_not_taken_for_swapped():
+    monitors = torch.tensor([[0.0, 1.0], [2.0, 1.0]])
+    places = torch.tensor([[0.5, 0.5]] * 9 + [[1.2, 2.5]] * 2 + [[9.0, 9.0]] * 9)  # 55% are far, and 45% if swapped
+    (note,) = reach_notes(places, monitors, False, None, "people")
+    assert note.text.startswith("11 people live over 1 from every monitor")
 
 
 def test_swapped_coordinates_are_refused_and_far_people_are_counted():

@@ -4,30 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import torch
 from pydantic import model_validator
 from torch import Tensor
 
 from bayes_epi.config.section import Positive
-from bayes_epi.data.sites import Covariates, SiteFacts
-from bayes_epi.data.table import load_table
 from bayes_epi.models.batching import Batching, Member, Replicate, as_batch, layout_of, side_by_side
 from bayes_epi.models.multicentre.coefficient_block import CoefficientBlock, CoefficientPrior
 from bayes_epi.models.multicentre.exposure_block import ExposureBlock
 from bayes_epi.models.multicentre.model import MulticentreModel
-from bayes_epi.models.multicentre.packs import Packs
-from bayes_epi.models.multicentre.people import PeopleTable
 from bayes_epi.models.multicentre.precision_block import PrecisionBlock
 from bayes_epi.models.multicentre.prepare import (
-    _check_counts,
-    _check_estimable,
-    _coefficient_prior,
-    _residual_variance,
-    _without_aliases,
     prepare,
 )
-from bayes_epi.models.multicentre.regressions import site_roots, with_site_factor
 from bayes_epi.models.multicentre.settings import MulticentreSettings
 
 
@@ -74,27 +63,12 @@ class _StackedModel(MulticentreModel):
 
 
 def read(replicate: Replicate, device: torch.device) -> Member[MulticentreModel]:
-    """As `prepare` does, with none of its simpler analyses."""
-    settings, table = replicate.settings, load_table(replicate.settings.data)
-    rows = PeopleTable(table, settings)
-    sites = sorted(set(rows.site[rows.fate == "people_used"]))
-    covariates = Covariates(settings.covariates, SiteFacts.of(sites, table, rows.site, settings.site_data))
-    used = np.array(covariates.faults) == ""
-    if not used.any():
-        prepare(settings, device)  # for its error
-    design, people = covariates.design(used, device)[0], rows.at_sites(list(np.array(sites, object)[used]))
-    people = _without_aliases(people)[0]
-    labels = {"site": sorted(set(people.site)), "subgroup": sorted(set(people.subgroup)), "term": people.terms}
-    _check_counts(labels, design, settings, table.origin)
-    centres = people.confounders.mean(0) * (not settings.prior.coefficient_precision)
-    centres[0] = 0
-    people = replace(people, confounders=people.confounders - centres)
-    roots, packs = site_roots(people, device), Packs.of(people, device)
-    _check_estimable(roots, design, labels, table.origin)
-    variance = _residual_variance(with_site_factor(roots, packs.sizes[0, 0]), people, settings, table.origin)
-    prior, unit = _coefficient_prior(people, packs, settings), settings.variance_unit or variance
-    model = MulticentreModel(settings, packs, labels, design, prior, unit, roots.new_tensor(centres))
-    return Member(layout_of(labels, vars(design), packs.site, packs.subgroup, packs.outcome.shape), model)
+    model = prepare(replicate.settings, device).model
+    assert isinstance(model, MulticentreModel)
+    model.variance_unit, packs = replicate.settings.variance_unit or model.variance_unit, model.packs
+    return Member(
+        layout_of(model.labels, vars(model.covariates), packs.site, packs.subgroup, packs.outcome.shape), model
+    )
 
 
 BATCHING = Batching(read, lambda models, device: _StackedModel(models), settings=StudiedCentres)
