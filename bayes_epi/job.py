@@ -4,6 +4,7 @@ import hashlib
 import json
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -20,11 +21,13 @@ from bayes_epi.engine.interrupts import SaveOnSignal
 from bayes_epi.engine.memory import advising_on_memory, require_room, sampling_needs
 from bayes_epi.engine.run import Observer, Run
 from bayes_epi.engine.shared_run import start_run
-from bayes_epi.engine.target import Target
+from bayes_epi.engine.target import LOG_LIKELIHOOD, Target
 from bayes_epi.engine.workers import ALONE, Workers
 from bayes_epi.errors import InputError
 from bayes_epi.models import find_model
 from bayes_epi.models.base import Analysis
+from bayes_epi.models.fit_checks import FitChecks, by_observation, check_fit
+from bayes_epi.models.observations import Observations, WithLogLikelihood, from_all_workers
 from bayes_epi.outputs.findings import Findings
 from bayes_epi.outputs.posterior_file import write_posterior
 from bayes_epi.outputs.run_folder import RunFolder
@@ -59,12 +62,14 @@ class Job:
         with torch.no_grad(), advising_on_memory(SMALLER_DATA), detecting() as read:
             analysis = find_model(settings.model).prepare(settings, device, **sharing)
         _require_alike(workers, "data", analysis.digests)
+        if settings.checks.log_likelihood:
+            _require_pointwise_likelihood(settings, analysis.observations)
         return cls(settings, replace(analysis, notes=read + analysis.notes), device, workers)
 
     @torch.no_grad()
     def require_memory(self) -> None:
         """NUTS runs one chain at a time, and needs no more than the model's own blocks do for one."""
-        sampler, model = self.settings.sampler, self.analysis.model
+        sampler, model = self.settings.sampler, self._own_sampler()
         own = len(self.workers.share(sampler.chains)) if model.site_share.is_whole else sampler.chains
         with advising_on_memory(SMALLER_DATA):
             needs = sampling_needs(model, sampler, self.device, 1 if sampler.method == "nuts" else max(own, 1))
@@ -94,20 +99,33 @@ class Job:
                 checkpoint.save(run)
         run.reunite()
         model = self.analysis.model
-        tables = model.final_tables(run) if self.workers.is_first or not model.site_share.is_whole else {}
-        return Result(folder, self.workers.first_does(lambda: self._write_results(folder, run, checkpoint, tables)))
+        has_results = self.workers.is_first or not model.site_share.is_whole
+        tables, checks = (model.final_tables(run), self._check_fit(run)) if has_results else ({}, FitChecks())
+        write = partial(self._write_results, folder, run, checkpoint, tables | checks.tables, checks)
+        return Result(folder, self.workers.first_does(write))
+
+    def _check_fit(self, run: Run) -> FitChecks:
+        """NUTS keeps another state than the model's own, and gets none."""
+        observations, wanted = self.analysis.observations, self.settings.checks
+        if observations is None or self.settings.sampler.method == "nuts":
+            return FitChecks()
+        checks = FitChecks() if wanted.draws == 0 else check_fit(observations, run, wanted.draws)
+        if not wanted.log_likelihood:
+            return checks
+        labels = by_observation(from_all_workers(observations.labels, self.analysis.model.site_share))
+        return replace(checks, groups=checks.groups | {LOG_LIKELIHOOD: labels})
 
     def _displays(self, stack: ExitStack, folder: RunFolder, run: Run, console: Console) -> list[Observer]:
         board = TensorBoard(folder.tensorboard, run, folder.config.read_text(encoding="utf-8"), self._live_figure)
         return [stack.enter_context(closing(board)), stack.enter_context(showing_progress(console))]
 
     def _write_results(
-        self, folder: RunFolder, run: Run, checkpoint: Checkpoint, tables: dict[str, pd.DataFrame]
+        self, folder: RunFolder, run: Run, checkpoint: Checkpoint, tables: dict[str, pd.DataFrame], checks: FitChecks
     ) -> pd.DataFrame:
         """Returns the summary."""
         extras = {"constant_data": self.analysis.constants, "predictions": self.analysis.model.final_arrays(run)}
-        write_posterior(folder.posterior, run.draws, checkpoint.segments(), extras)
-        notes = self.analysis.model.review(run) + self.analysis.notes
+        write_posterior(folder.posterior, run.draws, checkpoint.segments(), extras | checks.groups)
+        notes = self.analysis.model.review(run) + checks.notes + self.analysis.notes
         folder.write_tables(tables)
         folder.write_facts(run_facts(run, notes) | {"tables": [*self.analysis.tables, *tables]})
         result = Result(folder, summarise(run))
@@ -115,10 +133,14 @@ class Job:
         folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished
         return result.summary()
 
+    def _own_sampler(self) -> Target:
+        model, observations = self.analysis.model, self.analysis.observations
+        return WithLogLikelihood(model, observations) if observations and self.settings.checks.log_likelihood else model
+
     def _target(self) -> Target:
         model = self.analysis.model
         if self.settings.sampler.method != "nuts":
-            return model
+            return self._own_sampler()
         from bayes_epi.blocks.nuts import NutsTarget  # Pyro is slow to import, and most runs need none
 
         return NutsTarget(model.joint, model.joint_start, model.quantities)
@@ -149,6 +171,17 @@ def _shares_sites(settings: ModelSettings, workers: Workers) -> bool:
     if shares and ":" in sampler.device:
         raise InputError("sampler.device: workers that share out sites need a GPU each. Use cuda, with no number.")
     return shares
+
+
+def _require_pointwise_likelihood(settings: ModelSettings, observations: Observations | None) -> None:
+    if observations is None:
+        reason = f"this {settings.model} model has no health outcome to predict. Leave the key out"
+    elif settings.sampler.method == "nuts":
+        reason = "it needs the model's own sampler. Leave out sampler.method"
+    else:
+        reason = observations.no_likelihood
+    if reason:
+        raise InputError(f"checks.log_likelihood: {reason}.")
 
 
 def _require_alike(workers: Workers, what: str, value: object) -> None:

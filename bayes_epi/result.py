@@ -14,6 +14,7 @@ from bayes_epi.errors import InputError, suggest, visible
 from bayes_epi.models import find_model
 from bayes_epi.outputs.chain_checks import chain_plots, chain_tables
 from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.fit_plots import fit_plots
 from bayes_epi.outputs.methods import sampling_methods
 from bayes_epi.outputs.ratios import ratio_tables
 from bayes_epi.outputs.report import Report
@@ -106,4 +107,4 @@ class Result:
         return Findings(self._settings, self._summary, self.tables, posterior)
 
     def _plots(self, findings: Findings) -> dict[str, Plot]:
-        return self._kind.plots(findings) | chain_plots(findings)
+        return self._kind.plots(findings) | fit_plots(findings) | chain_plots(findings)

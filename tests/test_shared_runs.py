@@ -20,7 +20,7 @@ from bayes_epi.models.distributed_lag.imputation import checks
 from bayes_epi.models.distributed_lag.imputation.days import natural
 from bayes_epi.models.distributed_lag.likelihood import FullLikelihood
 from bayes_epi.ops import random
-from tests.support.examples import lag_config, multicentre_config, pooling_config, sparse_config
+from tests.support.examples import lag_config, multicentre_config, pooling_config, sparse_config, strata_config
 from tests.support.proofs import assert_same_posterior
 from tests.support.workers import on_workers
 
@@ -42,16 +42,20 @@ def one_worker_loses_its_site():
 
 
 WISHART = {"prior.kind": "inverse_wishart"}
+CHECKED = {"attributable": {"above": 20, "cut": 5}, "family": "poisson", "checks.log_likelihood": True}
 JOINT = {"impute": {"method": "joint", "order": 2}}
 IN_STEP = {
     "lag": lambda: lag_config(sites=5),
     "lag_gradients": lambda: lag_config(WISHART | {"lags.max": 3, "likelihood": "profile"}, sites=4),
     "lag_one_site": lambda: lag_config(sites=1),
     "lag_dealt_again": one_worker_loses_its_site,
+    "strata_shared": lambda: strata_config(CHECKED | {"stratum_curves": "shared"}, sites=4),
+    "strata_spare_worker": lambda: strata_config(CHECKED | {"stratum_curves": "shared"}, sites=2),
+    "strata_separate": lambda: strata_config(CHECKED),
     "expected": lambda: unlike_sites({}),
     "expected_from_daily": lambda: sparse_config({"impute": {"learn_from": "daily", "order": 2}}),
     "multicentre": lambda: multicentre_config({"error_multiplier": [0, 1]}),
-    "multicentre_spare_worker": lambda: multicentre_config(sites=2),
+    "multicentre_spare_worker": lambda: multicentre_config({"checks.log_likelihood": True}, sites=2),
 }
 MANY = {"sampler.chains": 50, "sampler.warmup": 60, "sampler.draws": 60}
 POSTERIORS = {
@@ -110,9 +114,12 @@ def sample_in_step(workers, name):
         patch.multiple(random, normal=normal, uniform=uniform, gamma=gamma),
         patch.object(Run, "_new_generator", two_streams),
     ):
-        run = start_run(model, job.settings.sampler, job.device, workers).complete([clock])
+        run = start_run(job._target(), job.settings.sampler, job.device, workers).complete([clock])
+        # Only the simulated data sets come from another source of noise.
+        of_fit = job._check_fit(run).tables
     with patch.object(checks, "SamplerSettings", lambda **_: job.settings.sampler):
         tables = analysis.tables | analysis.model.final_tables(run)
+    tables |= {name: table.filter(regex="^(?!simulated|p_value)") for name, table in of_fit.items()}
     found = {"state": run.snapshot()["state"], "tables": tables, "notes": analysis.notes}
     return found | {"draws": workers.is_first and run.draws.take_unsaved(), "held": run.chains.state}
 

@@ -62,6 +62,7 @@ def test_two_workers_write_the_run_folder_of_one(config, unbroken, tmp_path):
     assert files(folder) == files(tmp_path)
     assert printed.count("with the sites on 2 workers") == printed.count("Report:") == 1
     assert shared.posterior.coords.equals(alone.posterior.coords)
+    assert all(shared.tables[name].shape == table.shape for name, table in alone.tables.items())
     assert shared.tables["imputed"][["site", "date"]].equals(alone.tables["imputed"][["site", "date"]])
 
 

@@ -163,6 +163,13 @@ class Units(Section):
     """The unit of a continuous outcome, such as `g`."""
 
 
+class Checks(Section):
+    draws: Whole | None = Field(None, ge=0)
+    """Data sets to simulate for the checks of fit. Left out, 40 to 200, by the data's size. 0 makes no checks."""
+    log_likelihood: bool = False
+    """Keep each observation's log likelihood at every draw, for ArviZ's LOO."""
+
+
 class ModelSettings(Section):
     model: str
     """The model's name."""
@@ -171,6 +178,7 @@ class ModelSettings(Section):
     units: Units = Units()
     """Words for the answer and the figures. They change no number."""
     sampler: SamplerSettings = SamplerSettings()
+    checks: Checks = Checks()
 
 
 class MultiSiteSettings(ModelSettings):

@@ -65,6 +65,21 @@ class SiteShare:
             loads[holders[site]] += max(work[site], 1)
         return cls(workers, tuple(np.flatnonzero(holders == rank) for rank in range(len(loads))), int(order[0]))
 
+    @classmethod
+    def deal_together(
+        cls, workers: Workers, work: Sequence[float], wanted: np.ndarray | None, owners: np.ndarray
+    ) -> "SiteShare":
+        """As `deal`, for things that must stay with the others of their owner. Owners are numbered from zero."""
+        wanted = np.ones(len(work), bool) if wanted is None or not wanted.any() else wanted
+        dealt = cls.deal(workers, np.bincount(owners, work).tolist(), np.bincount(owners, wanted) > 0)
+        hands = tuple(np.flatnonzero(np.isin(owners, hand)) for hand in dealt.hands)
+        return replace(dealt, hands=hands, copied=int((wanted & (owners == dealt.copied)).argmax()))
+
+    def by_owner(self, owners: np.ndarray) -> "SiteShare":
+        """After `deal_together`, the share of the owners."""
+        hands = tuple(np.unique(owners[hand]) for hand in self.hands)
+        return replace(self, hands=hands, copied=int(owners[self.copied]))
+
     @property
     def is_whole(self) -> bool:
         return not self.hands

@@ -18,6 +18,7 @@ from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Target
 from bayes_epi.errors import InputError, Note
 from bayes_epi.models.batching import Batching
+from bayes_epi.models.observations import Observations
 from bayes_epi.outputs.findings import Findings, Plot
 
 
@@ -63,6 +64,8 @@ class Analysis:
     """Written to the run folder as `<name>.csv`. `check` and the terminal show the one named `sites`."""
     constants: xr.Dataset = field(default_factory=xr.Dataset)
     """Written to posterior.nc as `constant_data`."""
+    observations: Observations | None = None
+    """For the checks of fit, where the model has an outcome."""
 
 
 @dataclass(frozen=True)

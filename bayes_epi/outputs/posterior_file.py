@@ -15,6 +15,7 @@ from bayes_epi import __version__
 from bayes_epi.engine.block import State
 from bayes_epi.engine.draws import CONDITIONAL, Draws
 from bayes_epi.engine.files import FORMAT_VERSION, atomically
+from bayes_epi.engine.target import LOG_LIKELIHOOD
 
 
 def write_posterior(path: Path, draws: Draws, segments: Iterator[State], extras: dict[str, xr.Dataset]) -> None:
@@ -22,10 +23,13 @@ def write_posterior(path: Path, draws: Draws, segments: Iterator[State], extras:
     attributes = {"format_version": FORMAT_VERSION, "inference_library": "bayes_epi"}
     attributes["inference_library_version"] = __version__
     groups = {"/": xr.Dataset(attrs=attributes), "posterior": _reported(draws).assign_attrs(attributes)}
+    groups |= {name: group for name, group in extras.items() if group.variables}
+    if LOG_LIKELIHOOD in groups:  # which has only its labels so far
+        groups["posterior"] = groups["posterior"].drop_vars("observation")
+        groups[LOG_LIKELIHOOD] = groups[LOG_LIKELIHOOD].assign_coords(groups["posterior"][["chain", "draw"]].coords)
     first = next(segments)
     if any(key.startswith(CONDITIONAL) for key in first):
         groups["conditional"] = xr.Dataset(coords=groups["posterior"].coords).assign_coords(moment=["mean", "sd"])
-    groups |= {name: group for name, group in extras.items() if group}
     with atomically(path) as partial:
         with _LateErrors(partial, "w+") as stream:
             xr.DataTree.from_dict(groups).to_netcdf(stream, engine="h5netcdf")
@@ -85,7 +89,9 @@ def _append_stored(file: h5netcdf.File, draws: Draws, segments: Iterable[State])
 def _variable(file: h5netcdf.File, key: str, draws: Draws) -> h5netcdf.Variable:
     name = key.removeprefix(CONDITIONAL)
     group, last = (file["posterior"], ()) if name == key else (file["conditional"], ("moment",))
+    quantity = next(q for q in (*draws.quantities, *draws.stored) if q.name == name)
+    if name == LOG_LIKELIHOOD:
+        group, name = file[LOG_LIKELIHOOD], "outcome"
     if name not in group.variables:
-        quantity = next(q for q in (*draws.quantities, *draws.stored) if q.name == name)
         group.create_variable(name, ("chain", "draw", *quantity.coords, *last), float)
     return group.variables[name]

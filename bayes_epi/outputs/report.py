@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.outputs.chain_checks import chain_plots
 from bayes_epi.outputs.findings import Findings, Plot
+from bayes_epi.outputs.fit_plots import FIT_TABLES, fit_plots
 from bayes_epi.outputs.methods import references_in
 from bayes_epi.outputs.pages import cells, pictures, render
 from bayes_epi.outputs.terminal import brief_accounts
@@ -30,13 +31,16 @@ class Report:
     def page(self, methods: list[str], figure_folder: Path) -> str:
         """The whole report. Its figures are saved in `figure_folder` too."""
         findings, checks = self.findings, chain_plots(self.findings)
-        drawn = pictures(self.plots | checks, figure_folder)
+        of_fit = fit_plots(findings)
+        drawn = pictures(self.plots | of_fit | checks, figure_folder)
         tables = {name: cells(table) for name, table in findings.tables.items() if name != "sites"}
         return render(
             "report.html",
             **self._opening(),
             model=findings.settings.model,
             figures=[drawn[name] for name in self.plots],
+            fit_figures=[drawn[name] for name in of_fit],
+            fit_tables={name: tables.pop(name) for name in FIT_TABLES if name in tables},
             chain_figures=[drawn[name] for name in checks],
             summary=cells(findings.summary.reset_index(), MOST_SUMMARY_ROWS),
             notes={topic: self._notes(topic) for topic in ("file", "data", "method")},
@@ -78,7 +82,11 @@ class Report:
         accounts = self.findings.tables["sites"]
         if "left_out" not in accounts:
             return pd.DataFrame()
-        return accounts.loc[accounts["left_out"].notna(), ["site", "left_out"]].rename(columns={"left_out": "reason"})
+        return (
+            accounts.dropna(subset="left_out")
+            .filter(["site", "stratum", "left_out"])
+            .rename(columns={"left_out": "reason"})
+        )
 
     def _acceptance(self) -> pd.DataFrame:
         rows = [[name, np.mean(rates), min(rates), max(rates)] for name, rates in self.facts["acceptance"].items()]

@@ -21,7 +21,18 @@ from bayes_epi.errors import InputError
 from bayes_epi.outputs.csv_text import format_csv, read_csv_cells
 
 PROVENANCE_KEY = "run"
-_LABEL_COLUMNS = ("name", "site", "region", "subgroup", "outcome", "person", "source", "species", "candidate")
+_LABEL_COLUMNS = (
+    "name",
+    "site",
+    "stratum",
+    "region",
+    "subgroup",
+    "outcome",
+    "person",
+    "source",
+    "species",
+    "candidate",
+)
 _LOCK = ".lock"
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "pyro-ppl", "formulaic", "xarray")
 

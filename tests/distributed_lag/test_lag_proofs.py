@@ -35,6 +35,8 @@ VARIANTS = {
     "one_site": {"data.select": {"site": "s1"}},
     "covariates": {"covariates": "size", "site_data": {"path": SIZES, "site": "site"}},
     "aliased": {"confounders": "temp + I(2 * temp)"},
+    "strata_shared": {"stratum_curves": "shared"},
+    "strata_separate": {"covariates": "size", "site_data": {"path": SIZES, "site": "site"}},
 }
 
 
@@ -55,7 +57,7 @@ def test_the_blocks_target_is_the_joint(variant, likelihood, generator, monkeypa
     """The blocks sample p̃(h) N(z) exp(remainder). Every value that they cache comes from real sweeps."""
     monkeypatch.setattr(FullLikelihood, "day_precision", torch.float64)
     overrides = {"confounders": "temp", "likelihood": likelihood} | VARIANTS[variant]
-    model = analyse(lag_config(overrides, sites=6, days=60, events=3)).model
+    model = analyse(lag_config(overrides, sites=6, days=60, events=3, strata=1 + ("strata" in variant))).model
     noises = ["national_noise", "site_noise"] + ["nuisance_noise"] * (likelihood == "full")
     chains, gaps, targets = Chains.start(model.blocks, model.initial_state(1, generator)), [], []
     for _ in range(4):

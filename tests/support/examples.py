@@ -27,6 +27,15 @@ def sparse_config(overrides=None, **scenario):
     return config
 
 
+def strata_config(overrides=None, **scenario):
+    """Three age groups. The second site lacks the first, and one series is shorter than the rest."""
+    config = lag_config(overrides, **({"strata": 3, "days": 120} | scenario))
+    table = config["data"]["path"]
+    lacking = "(site == 's2' and age == 'age1') or (site == 's1' and age == 'age2' and date < '2001-01-20')"
+    config["data"]["path"] = table.drop(table.query(lacking).index).reset_index(drop=True)
+    return config
+
+
 def pooling_config(overrides=None, **scenario):
     return example("pooling", overrides, **scenario)[0]
 

@@ -17,6 +17,7 @@ from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.base import Analysis
 from bayes_epi.models.cohort.model import CohortModel, ExposurePrior
+from bayes_epi.models.cohort.observations import observations_of
 from bayes_epi.models.cohort.priors import Priors
 from bayes_epi.models.cohort.regression import Regression
 from bayes_epi.models.cohort.settings import CohortSettings
@@ -46,6 +47,9 @@ class Cohort:
     source: ExposureSource
     accounts: pd.DataFrame
     notes: list[Note]
+    rows: np.ndarray
+    """The people's, as the table numbers them."""
+    exposure_variance: Tensor
 
 
 def prepare(settings: CohortSettings, device: torch.device) -> Analysis:
@@ -57,7 +61,9 @@ def prepare(settings: CohortSettings, device: torch.device) -> Analysis:
     constants = xr.Dataset(
         coords={"kind": list(cohort.priors)}, attrs={"increment": increment, "log": int(_is_logged(source))}
     ).assign(people=regression.outcome.shape[-1])
-    return Analysis(model, {"data.path": table.digest} | source.digests, cohort.notes, tables, constants)
+    digests = {"data.path": table.digest} | source.digests
+    observations = observations_of(model, cohort.rows, cohort.exposure_variance)
+    return Analysis(model, digests, cohort.notes, tables, constants, observations)
 
 
 def read_cohort(
@@ -82,7 +88,17 @@ def read_cohort(
     increment = _increment(settings, regression.predicted, source)
     built: dict[str, ExposurePrior] = {kind: priors.build(kind) for kind in priors.kinds}
     notes += source.notes + dropped + priors.notes + [_exposure_note(priors), *_prior_notes(regression, settings)]
-    return Cohort(regression, built, terms, increment, source, accounts, notes)
+    return Cohort(
+        regression,
+        built,
+        terms,
+        increment,
+        source,
+        accounts,
+        notes,
+        table.cells.index.to_numpy()[priors.rows],
+        priors.variance,
+    )
 
 
 def _outcome(table: Table, settings: CohortSettings) -> np.ndarray:

@@ -39,17 +39,20 @@ def account_for_sites(
     return pd.DataFrame(rows)
 
 
-def site_notes(accounts: pd.DataFrame, origin: str) -> list[Note]:
+def site_notes(accounts: pd.DataFrame, labels: pd.DataFrame, origin: str) -> list[Note]:
     notes, used = left_out_notes(accounts, origin), accounts[accounts["left_out"] == ""]
     reasons = [f"{used[column].sum():,} {text}" for column, text in LOST_DAYS.items() if used[column].any()]
+    kept = labels.loc[used.index].nunique()
+    strata = f", in {counted(kept['stratum'], 'stratum', 'strata')}" if "stratum" in kept else ""
     notes.append(
         Note(
             f"Using {counted(used['days_used'].sum(), 'day')} and {counted(used['events'].sum(), 'event')} "
-            f"at {counted(len(used), 'site')}. Days not used: {', '.join(reasons) or 'none'}."
+            f"at {counted(kept['site'], 'site')}{strata}. Days not used: {', '.join(reasons) or 'none'}."
         )
     )
     if used["aliased"].any():
-        columns, sites = counted(used["aliased"].sum(), "confounder column"), (used["aliased"] > 0).sum()
+        columns = counted(used["aliased"].sum(), "confounder column")
+        sites = labels["site"][used.index[used["aliased"] > 0]].nunique()
         notes.append(Note(f"Dropped {columns} as aliased, at {counted(sites, 'site')}."))
     return notes
 
@@ -60,9 +63,13 @@ def sparse_site_notes(sites: Sequence[SiteDays], accounts: pd.DataFrame, setting
     sparse = accounts["site"][accounts["days_used"] + accounts["no_confounder"] < readings / 2]
     text = (
         f"At {listing(map(repr, sparse), most=250)}, most days with a reading of '{settings.data.exposure}' lack one "
-        "at some lag, and are not used. Add `impute: true` to use them."
+        f"at some lag, and are not used. Add {_imputing(settings)} to use them."
     )
     return [Note(text, warning=True)] * bool(len(sparse))
+
+
+def _imputing(settings: LagModelSettings) -> str:
+    return "`impute: true`" + " and `select` one stratum at a time" * bool(settings.data.stratum)
 
 
 def _why_left_out(row: dict, site: SiteDays, fits: SiteFits, index: int, settings: LagModelSettings) -> str:
@@ -92,7 +99,7 @@ def _why_too_few_days(row: dict, site: SiteDays, effects: int, settings: LagMode
     if not settings.impute and len(settings.lags.days) > 1 and len(gaps) and np.median(gaps) > 1:
         return (
             f"column '{settings.data.exposure}' is measured only one day in {np.median(gaps):g}, "
-            "so too few days have every lag. Add `impute: true`, or use a single lag."
+            f"so too few days have every lag. Add {_imputing(settings)}, or use a single lag."
         )
     main = max(LOST_DAYS, key=lambda reason: row[reason])
     lost = f", after losing {row[main]:,} {LOST_DAYS[main]}" if row[main] else ""

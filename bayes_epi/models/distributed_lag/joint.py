@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 def lag_joint(model: "LagModel") -> State:
     (site_effects, quantities), fits = sample_curves(model), model.fits
+    site_effects = model.grid.spread(site_effects)
     if model.settings.likelihood == "normal":
         sampling = dist.MultivariateNormal(site_effects, fits.covariance(model.settings.family)[0, 0])
         pyro.sample("estimates", sampling.to_event(1), obs=fits.estimate[0, 0])

@@ -15,6 +15,10 @@ _PRIORS = {
     "uniform": "The priors on the national curve and on the covariance between sites were flat.",
     "inverse_wishart": "The covariance between sites had an inverse Wishart prior (Caffo et al. 2010).",
 }
+_ATTRIBUTION = (
+    "Attributable numbers were found at each draw from each site's own curve, by applying to each day's count the "
+    "fraction due to the exposure of that day and the days before it."
+)
 
 
 def methods(findings: Findings) -> list[str]:
@@ -26,6 +30,7 @@ def methods(findings: Findings) -> list[str]:
         f"Daily counts of {data.outcome} at {counted(sites, 'site')} were related to {data.exposure} {span} by "
         f"Poisson regression, {adjusted_for(settings.confounders)}{offset}.",
         *_shape(lags),
+        *_strata(settings),
         *["Overdispersion was allowed for by dividing each site's log likelihood by its Pearson dispersion."]
         * (settings.family == "quasipoisson"),
         _LIKELIHOODS[settings.likelihood],
@@ -33,6 +38,7 @@ def methods(findings: Findings) -> list[str]:
         *modified_by(settings.covariates),
         _PRIORS[settings.prior.kind],
         *(_imputation(settings.impute) if settings.impute else []),
+        *[_ATTRIBUTION] * bool(settings.attributable),
     ]
 
 
@@ -43,6 +49,15 @@ def _shape(lags: Lags) -> list[str]:
         "polynomial": f"a polynomial of degree {lags.degree}",
     }
     return [f"The lag curve was {shapes[lags.basis]}."] if lags.basis in shapes else []
+
+
+def _strata(settings: LagModelSettings) -> list[str]:
+    curves = {
+        "shared": "shared one lag curve at each site",
+        "separate": "their own lag curves, whose departures from their national curves were independent",
+    }
+    text = f"The strata of {settings.data.stratum} had their own confounders' coefficients, and "
+    return [f"{text}{curves[settings.stratum_curves]}."] * bool(settings.data.stratum)
 
 
 def _imputation(impute: Impute) -> list[str]:

@@ -1,6 +1,7 @@
 """The lag model as a target for the engine: its blocks, its starting values and what it records."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
@@ -12,9 +13,11 @@ from bayes_epi.engine.block import State
 from bayes_epi.engine.site_share import WHOLE, SiteAxis, SiteShare, own_stream
 from bayes_epi.engine.target import Quantity
 from bayes_epi.models.base import Model
+from bayes_epi.models.distributed_lag.attributable import Attribution
 from bayes_epi.models.distributed_lag.basis import contrast_names, lag_basis
 from bayes_epi.models.distributed_lag.blocks import CORRECTED_SITE_VALUES, CurvesBlock
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
+from bayes_epi.models.distributed_lag.grid import ONE_EACH, Grid
 from bayes_epi.models.distributed_lag.likelihood import (
     ExactLikelihood,
     FullLikelihood,
@@ -37,21 +40,33 @@ class LagModel(Model):
         sites: Sequence[str],
         covariates: SiteDesign,
         share: SiteShare = WHOLE,
+        grid: Grid = ONE_EACH,
     ) -> None:
-        """`fits` are of this worker's share of the sites."""
-        self.site_share = share
+        """`fits` are of this worker's series."""
+        self.site_share, self.grid = share, grid
         self.settings, self.fits, self.sites, self.covariates = settings, fits, sites, covariates
         self.basis = fits.counts.new_tensor(lag_basis(settings.lags))
         self.dispersion = fits.dispersion(settings.family)
         own_root = fits.information_root / self.dispersion.sqrt()[..., None, None]
         own_fits = normal_evidence(own_root, fits.coefficients, fits.effects)
         self.likelihood = self._exact_likelihood()
-        evidence = self.likelihood.evidence if self.likelihood else own_fits
-        self.hierarchy = build_hierarchy(settings.prior, evidence, own_fits, covariates.columns, self.basis, share)
-        self.blocks = [
-            CurvesBlock(self.hierarchy, self.likelihood) if self.likelihood else CollapsedGibbs(self.hierarchy)
-        ]
+        evidence = grid.evidence(self.likelihood.evidence if self.likelihood else own_fits)
+        self.hierarchy = build_hierarchy(
+            settings.prior, evidence, grid.evidence(own_fits), self.design.columns, self.basis, self.has_one_site, share
+        )
+        exact = grid.likelihood(self.likelihood) if self.likelihood else None
+        self.blocks = [CurvesBlock(self.hierarchy, exact) if exact else CollapsedGibbs(self.hierarchy)]
         self.quantities = self._quantities()
+        self._attribution: Attribution | None = None
+
+    @property
+    def design(self) -> SiteDesign:
+        """What the national effects multiply."""
+        return self.covariates
+
+    @property
+    def has_one_site(self) -> bool:
+        return len(self.sites) == 1
 
     @property
     def tapered_levels(self) -> list[TaperedFactor]:
@@ -61,12 +76,36 @@ class LagModel(Model):
     def initial_state(self, chains: int, generator: Generator) -> State:
         state = self.hierarchy.start(chains, generator)
         if self.likelihood:
-            shape = (*state["site_noise"].shape[:-1], self.likelihood.nuisance_size)
+            shape = (*state["site_noise"].shape[:-1], self.grid.strata * self.likelihood.nuisance_size)
             state["nuisance_noise"] = random.normal(shape, own_stream(generator))
         return state
 
     def record(self, state: State) -> State:
-        return self.describe(state["national"], state["site_effects"], state["site_factor"], self._rates(state))
+        values = self.describe(state["national"], state["site_effects"], state["site_factor"], self._rates(state))
+        return values | (self._attributable(state, self._attribution) if self._attribution else {})
+
+    def attribute(self, attribution: Attribution) -> None:
+        """Record attributable numbers and fractions too."""
+        scenario = {"scenario": attribution.scenarios.labels}
+        levels: dict[str, dict] = {"": {}, "stratum_": {"stratum": attribution.strata}, "site_": {"site": self.sites}}
+        added = [
+            Quantity(f"{prefix}attributable_{measure}", coords | scenario, "reported" if coords else "headline")
+            for prefix, coords in levels.items()
+            for measure in ("number", "fraction")
+            if all(coords.values())
+        ]
+        self._attribution, self.quantities = attribution, [*self.quantities, *added]
+
+    def expected_counts(self, state: State, generator: Generator | None) -> Tensor:
+        """`[..., series, day]`. Confounders' coefficients that are not sampled come from their normal approximation."""
+        fits, effects = self.fits, self.grid.spread(state["site_effects"])
+        if isinstance(self.likelihood, FullLikelihood):
+            coefficients = self.likelihood.coefficients(effects, self.grid.split(state["nuisance_noise"]))
+        else:
+            assert generator
+            noise = random.normal((*effects.shape[:-1], fits.design.shape[-1] - fits.effects), generator)
+            coefficients = self._about_own_fits.coefficients(effects, noise)
+        return fits.baseline * matvec(fits.design, coefficients).exp()
 
     def describe(self, national: Tensor, site_effects: Tensor, site_factor: Tensor, tapered: State) -> State:
         """The quantities, per increment of exposure."""
@@ -100,10 +139,27 @@ class LagModel(Model):
         values = {"national_raw": state["national_raw"], "site_raw": state["site_raw"]} | self._rates(state)
         values |= factor_values("site_root", self.hierarchy.site_prior, state["site_factor"])
         if isinstance(self.likelihood, FullLikelihood):
-            coefficients = self.likelihood.coefficients(state["site_effects"], state["nuisance_noise"])
-            size = self.likelihood.nuisance_size
-            values["nuisance"] = coefficients[..., :size].where(self.fits.kept[..., :size], state["nuisance_noise"])
+            noise, size = self.grid.split(state["nuisance_noise"]), self.likelihood.nuisance_size
+            coefficients = self.likelihood.coefficients(self.grid.spread(state["site_effects"]), noise)
+            values["nuisance"] = coefficients[..., :size].where(self.fits.kept[..., :size], noise)
         return values
+
+    @cached_property
+    def _about_own_fits(self) -> ExactLikelihood:
+        return self.likelihood or ProfileLikelihood(self.fits, self.dispersion)
+
+    def _attributable(self, state: State, attribution: Attribution) -> State:
+        curves = matvec(self.basis, self.grid.spread(state["site_effects"]))
+        numbers = attribution.numbers(self._exposure_series(state, attribution), curves)
+        at_sites = self.grid.total(numbers)
+        fractions = at_sites / self.grid.total(attribution.events)
+        return attribution.totals(numbers) | {
+            "site_attributable_number": at_sites,
+            "site_attributable_fraction": fractions,
+        }
+
+    def _exposure_series(self, state: State, attribution: Attribution) -> Tensor:
+        return attribution.exposure
 
     def _exact_likelihood(self) -> ExactLikelihood | None:
         exact = {"full": FullLikelihood, "profile": ProfileLikelihood}.get(self.settings.likelihood)
@@ -138,14 +194,16 @@ class LagModel(Model):
         spreads = [Quantity(f"{level.level}_{name}") for level in self.tapered_levels for name in level.estimated]
         if isinstance(self.hierarchy.site_prior, CovariancePrior):
             spreads += [Quantity("cumulative_site_sd"), Quantity("site_sd", lag, "reported")]
-        term, contrasts = {"covariate": self.covariates.names}, contrast_names(self.settings.lags)
+        sites = [Quantity("site_cumulative", site, "reported"), Quantity("site_lag_effect", site | lag, "stored")]
+        return [*self._national_quantities(), *spreads, *sites]
+
+    def _national_quantities(self) -> list[Quantity]:
+        lag, contrasts = {"lag": self.settings.lags.days}, contrast_names(self.settings.lags)
+        term = {"covariate": self.covariates.names}
         modifiers = [Quantity("coefficient", term), Quantity("lag_coefficient", term | lag, "reported")]
         return [
             Quantity("cumulative"),
             Quantity("lag_effect", lag),
             *[Quantity("lag_contrast", {"contrast": contrasts})] * bool(contrasts),
             *(modifiers if self.covariates.names else ()),
-            *spreads,
-            Quantity("site_cumulative", site, "reported"),
-            Quantity("site_lag_effect", site | lag, "stored"),
         ]

@@ -1,5 +1,6 @@
 """From settings to an analysis: read the data, fit each site, and say what was used."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -10,59 +11,109 @@ import xarray as xr
 
 from bayes_epi.data.calendar import site_labels
 from bayes_epi.data.joined import join_tables
-from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, first_faults
-from bayes_epi.data.table import load_table
-from bayes_epi.engine.memory import require_room
-from bayes_epi.engine.site_share import SiteShare
+from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts
+from bayes_epi.data.table import Table, load_table
 from bayes_epi.engine.workers import ALONE, Workers
 from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.base import Analysis, Model
-from bayes_epi.models.distributed_lag.accounts import account_for_sites, site_notes, sparse_site_notes
+from bayes_epi.models.distributed_lag.accounts import site_notes, sparse_site_notes
 from bayes_epi.models.distributed_lag.basis import lag_basis
-from bayes_epi.models.distributed_lag.first_stage import SiteFits, fit_sites
+from bayes_epi.models.distributed_lag.fitted_sites import FittedSites, share_and_fit
 from bayes_epi.models.distributed_lag.imputation.model import DailySites, ImputedLagModel
 from bayes_epi.models.distributed_lag.imputation.prepare import Imputation
+from bayes_epi.models.distributed_lag.labels import series_names
 from bayes_epi.models.distributed_lag.model import LagModel
-from bayes_epi.models.distributed_lag.series import SiteDays, read_sites, stack_sites
+from bayes_epi.models.distributed_lag.series import SiteDays, read_sites
 from bayes_epi.models.distributed_lag.settings import InverseWishartPrior, LagModelSettings, UniformPrior
+from bayes_epi.models.distributed_lag.strata import (
+    SeparateCurvesModel,
+    rows_by_stratum,
+    shared_curve_model,
+)
 from bayes_epi.models.propriety import check_propriety
 
 OVERDISPERSED = 1.25
-# Fitting the sites holds this many copies of their designs at once.
-DESIGN_COPIES = 4
+# Where more of the readings than this are negative, they are taken to be centred or detrended.
+MOST_NEGATIVE_SHARE = 0.1
 
 
 def prepare(settings: LagModelSettings, device: torch.device, workers: Workers = ALONE) -> Analysis:
     data, own_table = settings.data, load_table(settings.data)
-    lead_days = settings.lags.max + (settings.impute.max_gap if settings.impute else 0)
-    table, digests, notes = join_tables(own_table, data.site, data.date, data.join, lead_days)
-    sites = read_sites(table, settings)
-    names = [site.calendar.site for site in sites]
-    facts = SiteFacts.of(names, own_table, site_labels(own_table, data.site), settings.site_data)
+    table, sites, labels, digests, notes = _read_series(own_table, settings)
+    facts = SiteFacts.of(list(labels["site"]), own_table, site_labels(own_table, data.site), settings.site_data)
     covariates = Covariates(settings.covariates, facts)
     imputation = Imputation(table, sites, settings, device) if settings.impute else None
-    share, fits, accounts = _share_and_fit(sites, imputation, covariates, settings, device, workers)
-    notes += site_notes(accounts, table.origin)
+    fitted, accounts = share_and_fit(sites, labels, imputation, covariates.faults, settings, device, workers)
+    notes += site_notes(accounts, labels, table.origin)
     used = (accounts["left_out"] == "").to_numpy()
-    design, design_notes = covariates.design(used, device)
-    notes += design_notes + _check_prior(settings, design, fits.effects, table.origin)
-    fits, names = fits.at_sites(torch.tensor(share.mask(used), device=device)), accounts["site"][used].tolist()
+    share, fitted, used_sites = fitted.share, fitted.among(used), list(compress(sites, used))
+    has_curve = used & ~(labels["site"].where(used).duplicated().to_numpy() & (settings.stratum_curves == "shared"))
+    design, design_notes = covariates.design(has_curve, device)
     if imputation:
-        first_dates = np.array([site.calendar.dates[0] for site in compress(sites, used)])
-        first_fit = imputation.fit_behind(share, used, fits.counts.shape[-1])
-        is_daily = accounts["daily"][used].to_numpy()
+        first_dates = np.array([site.calendar.dates[0] for site in used_sites])
+        first_fit = imputation.fit_behind(share, used, fitted.fits.counts.shape[-1])
+        names, is_daily = series_names(fitted.labels), accounts["daily"][used].to_numpy()
         alone = partial(_without_imputation, settings, list(compress(names, is_daily)), device, workers)
         daily = DailySites(is_daily, alone) if is_daily.any() else None
-        model: LagModel = ImputedLagModel(settings, fits, names, design, first_fit, first_dates, daily)
-        notes += imputation.notes(accounts[used], fits, first_fit)
+        model: LagModel = ImputedLagModel(settings, fitted.fits, names, design, first_fit, first_dates, daily)
+        exposure_notes = imputation.notes(accounts[used], fitted.fits, first_fit)
     else:
-        model = LagModel(settings, fits, names, design, share.among(used))
-        notes += sparse_site_notes(list(compress(sites, used)), accounts[used], settings)
-    constants = _first_stage_curves(model).merge(imputation.excerpt(used) if imputation else {})
-    first_stage = _first_stage_table(model, constants, accounts[used])
-    notes += _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
+        model = _with_known_exposure(fitted, design)
+        exposure_notes = sparse_site_notes(used_sites, accounts[used], settings)
+    if attribution := fitted.attribution():
+        model.attribute(attribution)
+        exposure_notes += _negative_exposure_notes(used_sites, settings)
+    notes += design_notes + _check_prior(settings, model.design, fitted.fits.effects, table.origin, model.has_one_site)
+    constants = _first_stage_curves(fitted).merge(imputation.excerpt(used) if imputation else {})
+    first_stage = _first_stage_table(fitted, constants, accounts[used])
+    notes += exposure_notes + _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
+    tables = {"sites": _relabelled(accounts, labels), "first_stage": _relabelled(first_stage, fitted.labels)}
     digests = {"data.path": own_table.digest} | digests | facts.digests
-    return Analysis(model, digests, notes, {"sites": accounts, "first_stage": first_stage}, constants)
+    return Analysis(model, digests, notes, tables, constants, fitted.observations(model))
+
+
+def _read_series(
+    own_table: Table, settings: LagModelSettings
+) -> tuple[Table, list[SiteDays], pd.DataFrame, dict[str, str], list[Note]]:
+    """The joined table, each series with its row of labels, and the joins' digests and notes."""
+    data = settings.data
+    lead_days = settings.lags.max + (settings.impute.max_gap if settings.impute else 0)
+    if not data.stratum:
+        table, digests, notes = join_tables(own_table, data.site, data.date, data.join, lead_days)
+        sites = read_sites(table, settings)
+        return table, sites, pd.DataFrame({"site": [site.calendar.site for site in sites]}), digests, notes
+    found, notes = dict[tuple[str, str], SiteDays](), []
+    for stratum, rows in rows_by_stratum(own_table, data.stratum).items():
+        table, digests, join_notes = join_tables(rows, data.site, data.date, data.join, lead_days)
+        found |= {(site.calendar.site, stratum): site for site in read_sites(table, settings)}
+        notes += [note for note in join_notes if note not in notes]
+    labels = pd.DataFrame(sorted(found), columns=["site", "stratum"])
+    named = zip(map(found.__getitem__, sorted(found)), series_names(labels), strict=True)
+    sites = [replace(site, calendar=replace(site.calendar, site=name)) for site, name in named]
+    return own_table, sites, labels, digests, notes
+
+
+def _with_known_exposure(fitted: FittedSites, design: SiteDesign) -> LagModel:
+    settings = fitted.settings
+    if not settings.data.stratum:
+        return LagModel(settings, fitted.fits, series_names(fitted.labels), design, fitted.share)
+    kind = shared_curve_model if settings.stratum_curves == "shared" else SeparateCurvesModel
+    return kind(settings, fitted.fits, fitted.labels, design, fitted.share)
+
+
+def _relabelled(table: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
+    """Messages name a series in one piece, and tables by its site and its stratum."""
+    return labels.join(table.drop(columns="site"))
+
+
+def _negative_exposure_notes(sites: list[SiteDays], settings: LagModelSettings) -> list[Note]:
+    readings = np.concatenate([site.exposure for site in sites])
+    share = (readings < 0).sum() / (~np.isnan(readings)).sum()
+    text = (
+        f"{share:.0%} of the readings of '{settings.data.exposure}' are negative, so they seem centred or detrended. "
+        "`attributable` takes them as concentrations. Add back what was taken off."
+    )
+    return [Note(text, warning=True)] * bool(share > MOST_NEGATIVE_SHARE)
 
 
 def _without_imputation(
@@ -71,94 +122,55 @@ def _without_imputation(
     data = settings.data
     data = data.model_copy(update={"select": data.select | ({data.site: sites} if data.site else {})})
     try:
-        return prepare(settings.model_copy(update={"impute": None, "data": data}), device, workers).model
+        return prepare(
+            settings.model_copy(update={"impute": None, "attributable": None, "data": data}), device, workers
+        ).model
     except InputError:  # too few for the prior, say, which the answer then reports
         return None
 
 
-def _share_and_fit(
-    sites: list[SiteDays],
-    imputation: Imputation | None,
-    covariates: Covariates,
-    settings: LagModelSettings,
-    device: torch.device,
-    workers: Workers,
-) -> tuple[SiteShare, SiteFits, pd.DataFrame]:
-    """This worker's fits, and the accounts of all. If one's sites are all left out, they are dealt again."""
-    work = imputation.work() if imputation else [len(site.counts) for site in sites]
-    wanted = imputation.sound if imputation else None
-    while True:
-        share = SiteShare.deal(workers, work, wanted)
-        own = imputation.filled_sites(share) if imputation else share.pick(sites)
-        fits, accounts = _fit_and_account(own, settings, device, share)
-        faults = [*([imputation.faults] if imputation else []), accounts.pop("left_out"), covariates.faults]
-        accounts = (accounts.join(imputation.accounts()) if imputation else accounts).assign(
-            left_out=first_faults(*faults)
-        )
-        wanted = (accounts["left_out"] == "").to_numpy()
-        if share.survives(wanted) or not wanted.any():
-            return share, fits, accounts
-
-
-def _fit_and_account(
-    sites: list[SiteDays], settings: LagModelSettings, device: torch.device, share: SiteShare
-) -> tuple[SiteFits, pd.DataFrame]:
-    with share.workers.failing_together():  # a formula may fail at one worker's site
-        _require_memory(sites, settings, device)
-        usable, lost = zip(*(site.complete_days(settings.lags) for site in sites), strict=True)
-    fits = fit_sites(stack_sites(sites, usable, settings, device, share))
-    return fits, share.join_rows(account_for_sites(sites, lost, fits, settings))
-
-
-def _require_memory(sites: list[SiteDays], settings: LagModelSettings, device: torch.device) -> None:
-    """Before any design but the longest site's is built."""
-    days, width = max(sites, key=lambda site: len(site.counts)).confounders.shape
-    width += lag_basis(settings.lags).shape[1]
-    purpose = f"{counted(len(sites), 'site')} of {counted(days, 'day')} and {counted(width, 'column')}"
-    remedy = "Use fewer confounder columns, as with a smaller df, or share the sites among workers on several machines."
-    require_room({purpose: DESIGN_COPIES * 8 * len(sites) * days * width}, settings.sampler, device, remedy)
-
-
-def _check_prior(settings: LagModelSettings, design: SiteDesign, effects: int, origin: str) -> list[Note]:
+def _check_prior(
+    settings: LagModelSettings, design: SiteDesign, effects: int, origin: str, one_site: bool = False
+) -> list[Note]:
     prior, sites = settings.prior, design.columns.shape[-2]
     if isinstance(prior, InverseWishartPrior) and prior.df is not None and prior.df <= effects - 1:
         raise InputError(f"prior.df: with {effects} basis columns it must be above {effects - 1}.")
-    if not isinstance(prior, UniformPrior) or sites == 1:
+    if not isinstance(prior, UniformPrior) or sites == 1 or one_site:
         return []
     remedy = "prior.kind tapered, or a smaller lag basis"
     return check_propriety("uniform", design, effects, "lag coefficient", origin, remedy)
 
 
-def _first_stage_curves(model: LagModel) -> xr.Dataset:
+def _first_stage_curves(fitted: FittedSites) -> xr.Dataset:
     """Each site's own coefficients and their covariance, per increment, with the basis that makes them curves."""
-    fits, settings, join = model.fits, model.settings, model.site_share.join
+    fits, settings, join = fitted.fits, fitted.settings, fitted.share.join
     arrays = {
         "first_stage_estimate": (("site", "basis"), join(fits.estimate)[0, 0] * settings.increment),
         "first_stage_covariance": (
             ("site", "basis", "other_basis"),
             join(fits.covariance(settings.family))[0, 0] * settings.increment**2,
         ),
-        "lag_basis": (("lag", "basis"), model.basis),
+        "lag_basis": (("lag", "basis"), fits.counts.new_tensor(lag_basis(settings.lags))),
     }
     variables = {name: (dims, values.cpu().numpy()) for name, (dims, values) in arrays.items()}
-    return xr.Dataset(variables, {"site": list(model.sites), "lag": settings.lags.days})
+    return xr.Dataset(variables, {"site": series_names(fitted.labels), "lag": settings.lags.days})
 
 
-def _first_stage_table(model: LagModel, curves: xr.Dataset, accounts: pd.DataFrame) -> pd.DataFrame:
-    basis = curves["lag_basis"].to_numpy()
+def _first_stage_table(fitted: FittedSites, curves: xr.Dataset, accounts: pd.DataFrame) -> pd.DataFrame:
+    basis, fits, join = curves["lag_basis"].to_numpy(), fitted.fits, fitted.share.join
     weights = np.vstack([basis.sum(0), basis])
     estimates = curves["first_stage_estimate"].to_numpy() @ weights.T
     errors = np.sqrt(np.einsum("lj,sjk,lk->sl", weights, curves["first_stage_covariance"].to_numpy(), weights))
     columns = {
-        "site": model.sites,
+        "site": series_names(fitted.labels),
         "days": (accounts["days_used"] + accounts["separated"]).to_numpy(),
-        "dispersion": model.site_share.join(model.dispersion)[0, 0].tolist(),
+        "dispersion": join(fits.dispersion(fitted.settings.family))[0, 0].tolist(),
         "cumulative": estimates[:, 0],
         "cumulative_se": errors[:, 0],
     }
-    for index, lag in enumerate(model.settings.lags.days, start=1):
+    for index, lag in enumerate(fitted.settings.lags.days, start=1):
         columns |= {f"lag_effect[{lag}]": estimates[:, index], f"lag_effect_se[{lag}]": errors[:, index]}
-    return pd.DataFrame(columns | {"pearson_dispersion": model.site_share.join(model.fits.pearson)[0, 0].tolist()})
+    return pd.DataFrame(columns | {"pearson_dispersion": join(fits.pearson)[0, 0].tolist()})
 
 
 def _dispersion_notes(first_stage: pd.DataFrame, settings: LagModelSettings) -> list[Note]:

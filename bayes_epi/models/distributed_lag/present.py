@@ -1,7 +1,9 @@
 """The lag model's answer and figures, as percent changes."""
 
 import math
+import textwrap
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,32 +12,77 @@ from matplotlib.ticker import MaxNLocator
 
 from bayes_epi.errors import counted
 from bayes_epi.models.distributed_lag.imputation.present import imputation_answer, imputation_plots, marked
-from bayes_epi.outputs.drawing import BLUE, GREY, ORANGE, new_figure, percent, shortened, zero_line
+from bayes_epi.models.distributed_lag.labels import (
+    axis_label,
+    has_separate_curves,
+    lag_span,
+    series_names,
+    strata_of,
+    used_series,
+)
+from bayes_epi.models.distributed_lag.present_attributable import attributable_answer, attributable_plots
+from bayes_epi.outputs.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    interval_plot,
+    new_figure,
+    panel_grid,
+    percent,
+    shortened,
+    zero_line,
+)
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.forest import forest_plot
 from bayes_epi.outputs.words import AVERAGE_SITE, one_increment, probability, with_interval
 
-MOST_PANELS = 24
+MOST_PANELS, MOST_PAIRS = 24, 6
 
 
 def answer(findings: Findings) -> list[str]:
-    settings, summary = findings.settings, findings.summary
-    total, sites = summary.loc["cumulative"], len(findings.rows("site_cumulative"))
+    settings, sites, strata = findings.settings, used_series(findings)["site"].nunique(), strata_of(findings)
+    rise = f"A rise of {one_increment(settings)} in {settings.data.exposure} changes {settings.data.outcome}"
+    where = f"{lag_span(findings)}, {f'pooled over {sites} sites' if sites > 1 else 'at one site'}"
+    if has_separate_curves(findings):
+        effects = [f"{rise} as follows, {where}.", *_by_stratum(findings)]
+    else:
+        total = findings.summary.loc["cumulative"]
+        effects = [
+            f"{rise} by {with_interval(percent(total), '%')}, {where}"
+            + f", with one curve for {counted(len(strata), 'stratum', 'strata')}" * bool(strata)
+            + ".",
+            f"The probability that it is an increase is {probability(total['prob_positive'])}.",
+        ]
     return [
-        f"A rise of {one_increment(settings)} in {settings.data.exposure} changes {settings.data.outcome} by "
-        f"{with_interval(percent(total), '%')}, {_lag_span(findings)}, "
-        f"{f'pooled over {sites} sites' if sites > 1 else 'at one site'}.",
-        f"The probability that it is an increase is {probability(total['prob_positive'])}.",
+        *effects,
         *([AVERAGE_SITE] if len(findings.rows("coefficient")) else []),
+        *(attributable_answer(findings) if settings.attributable else []),
         *(imputation_answer(findings) if settings.impute else []),
     ]
 
 
-def plots(findings: Findings) -> dict[str, Plot]:
-    figures = {
-        "lag_curve": Plot(
-            partial(_national_curve, findings), "The national curve: posterior median and 95% interval at each lag."
+def _by_stratum(findings: Findings) -> list[str]:
+    strata, totals = strata_of(findings), findings.rows("cumulative")
+    chances = findings.rows("cumulative_difference")["prob_positive"]
+    pairs = list(zip(combinations(strata, 2), chances, strict=True))
+    return [
+        *(f"In {name}: {with_interval(percent(totals.iloc[at]), '%')}." for at, name in enumerate(strata)),
+        *(
+            f"The probability that the effect is larger in {first} than in {second} is {probability(chance)}."
+            for (first, second), chance in pairs[: MOST_PAIRS * (len(pairs) <= MOST_PAIRS)]
         ),
+    ]
+
+
+def plots(findings: Findings) -> dict[str, Plot]:
+    is_separate = has_separate_curves(findings)
+    draw, curve = (_stratum_curves, "Each stratum's curve") if is_separate else (_national_curve, "The national curve")
+    figures = {"lag_curve": Plot(partial(draw, findings), f"{curve}: posterior median and 95% interval at each lag.")}
+    if is_separate:
+        caption = "Each stratum's cumulative effect, and the percent by which one's relative risk exceeds another's."
+        figures["strata"] = Plot(partial(_stratum_effects, findings), caption)
+    figures |= attributable_plots(findings) if findings.settings.attributable else {}
+    figures |= {
         "site_curves": Plot(
             partial(_site_curves, findings),
             f"Site curves with 95% intervals, for up to {MOST_PANELS} sites with the most events. "
@@ -50,21 +97,11 @@ def plots(findings: Findings) -> dict[str, Plot]:
     if len(findings.settings.lags.days) > 1 and {"national_taper", "national_smoothing"} <= set(findings.summary.index):
         caption = "The joint posterior of how fast the national curve's variance falls, and its smoothness grows."
         figures["smoothness"] = Plot(partial(_smoothness, findings), f"{caption} Lighter is more probable.")
-    return figures | (imputation_plots(findings, _axis_label(findings)) if findings.settings.impute else {})
+    return figures | (imputation_plots(findings, axis_label(findings)) if findings.settings.impute else {})
 
 
 def log_ratios(findings: Findings) -> list[str]:
-    return ["cumulative", "lag_effect", "site_cumulative"]
-
-
-def _lag_span(findings: Findings) -> str:
-    lags = findings.settings.lags
-    return f"at lag {lags.min}" if lags.min == lags.max else f"summed over lags {lags.min} to {lags.max}"
-
-
-def _axis_label(findings: Findings) -> str:
-    settings = findings.settings
-    return f"% change in {settings.data.outcome} per {one_increment(settings)} of {settings.data.exposure}"
+    return ["cumulative", "cumulative_difference", "lag_effect", "site_cumulative"]
 
 
 def _draw_curve(axes: Axes, lags: list[int], low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> None:
@@ -81,17 +118,36 @@ def _national_curve(findings: Findings) -> Figure:
     figure = new_figure(7, 4)
     axes = figure.subplots()
     _draw_curve(axes, findings.settings.lags.days, *percent(findings.intervals("lag_effect")))
-    axes.set(xlabel="Lag (days)", ylabel=_axis_label(findings))
+    axes.set(xlabel="Lag (days)", ylabel=axis_label(findings))
     return figure
 
 
+def _stratum_curves(findings: Findings) -> Figure:
+    figure, panels = panel_grid(strata_of(findings), "Lag (days)")
+    bands = percent(findings.intervals("lag_effect")).reshape(3, len(panels), -1)
+    for index, axes in enumerate(panels):
+        axes.sharey(panels[0])
+        _draw_curve(axes, findings.settings.lags.days, *bands[:, index])
+    figure.supylabel(textwrap.fill(axis_label(findings), 30 * math.ceil(len(panels) / 3)), fontsize=9, x=0.005)
+    figure.subplots_adjust(left=0.95 / figure.get_figwidth())
+    return figure
+
+
+def _stratum_effects(findings: Findings) -> Figure:
+    strata = strata_of(findings)
+    names = [*strata, *(" - ".join(pair) for pair in combinations(strata, 2))]
+    values = np.hstack([findings.intervals("cumulative"), findings.intervals("cumulative_difference")])
+    return interval_plot(names, {"": percent(values)}, f"{axis_label(findings)}, {lag_span(findings)}")
+
+
 def _site_curves(findings: Findings) -> Figure:
-    accounts, lags = findings.tables["sites"], findings.settings.lags.days
-    shown = accounts[accounts["left_out"].isna()].nlargest(MOST_PANELS, "events")
+    used, lags = used_series(findings), findings.settings.lags.days
+    used["national"] = used["stratum"].map(strata_of(findings).index) if has_separate_curves(findings) else 0
+    shown = used.groupby(["curve", "national"], as_index=False)["events"].sum().nlargest(MOST_PANELS, "events")
     bands = percent(
-        np.quantile(findings.some_draws("site_lag_effect", site=list(shown["site"])), [0.025, 0.5, 0.975], 0)
+        np.quantile(findings.some_draws("site_lag_effect", site=list(shown["curve"])), [0.025, 0.5, 0.975], 0)
     )
-    national = percent(findings.intervals("lag_effect")[1])
+    national = percent(findings.intervals("lag_effect")[1]).reshape(-1, len(lags))
     columns = min(len(shown), 4)
     rows = math.ceil(len(shown) / columns)
     figure = new_figure(9, max(1.5 * rows + 0.9, 4), margins=(0.85, 0.3, 0.65))
@@ -102,13 +158,13 @@ def _site_curves(findings: Findings) -> Figure:
             panels.flat[index - columns].tick_params(labelbottom=True)
             continue
         _draw_curve(axes, lags, *bands[:, index])
-        axes.plot(lags, national, color=ORANGE, linestyle="--", linewidth=1)
         site = shown.iloc[index]
+        axes.plot(lags, national[site["national"]], color=ORANGE, linestyle="--", linewidth=1)
         axes.set_title(
-            f"{shortened(site['site'], 16)} ({counted(site['events'], 'event')})", fontsize=8, y=1, color=GREY
+            f"{shortened(site['curve'], 16)} ({counted(site['events'], 'event')})", fontsize=8, y=1, color=GREY
         )
     figure.supxlabel("Lag (days)", fontsize=10)
-    figure.supylabel(_axis_label(findings), fontsize=10, x=0.005)
+    figure.supylabel(axis_label(findings), fontsize=10, x=0.005)
     return figure
 
 
@@ -126,12 +182,13 @@ def _smoothness(findings: Findings) -> Figure:
 def _forest(findings: Findings) -> Figure:
     own = findings.tables["first_stage"]
     raw = own["cumulative"].to_numpy() + np.outer([-1.96, 0, 1.96], own["cumulative_se"])
-    shrunk, national = findings.intervals("site_cumulative"), findings.intervals("cumulative")[:, 0]
-    label = f"{_axis_label(findings)}, {_lag_span(findings)}"
+    shrunk = findings.intervals("site_cumulative")[:, used_series(findings)["curve"].factorize()[0]]
+    national = None if has_separate_curves(findings) else percent(findings.intervals("cumulative")[:, 0])
+    label = f"{axis_label(findings)}, {lag_span(findings)}"
     return forest_plot(
-        marked(findings) if findings.settings.impute else list(own["site"]),
+        marked(findings) if findings.settings.impute else series_names(own),
         percent(raw),
         percent(shrunk),
-        percent(national),
+        national,
         label,
     )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bayes_epi.blocks.factor_priors import FactorPrior, FixedFactor, InverseWishartCovariance, UniformCovariance
 from bayes_epi.blocks.two_level import TwoLevelNormal, total_covariance, typical_covariance
-from bayes_epi.engine.site_share import WHOLE, SiteShare
+from bayes_epi.engine.site_share import SiteShare
 from bayes_epi.models.distributed_lag.settings import HalfNormal, InverseWishartPrior, TaperedPrior, UniformPrior
 from bayes_epi.models.distributed_lag.tapered import TaperedFactor
 from bayes_epi.ops.linalg import cholesky, identity, matmul, matvec
@@ -15,7 +15,13 @@ Prior = TaperedPrior | UniformPrior | InverseWishartPrior
 
 
 def build_hierarchy(
-    prior: Prior, evidence: Evidence, own_fits: Evidence, design: Tensor, basis: Tensor, share: SiteShare = WHOLE
+    prior: Prior,
+    evidence: Evidence,
+    own_fits: Evidence,
+    design: Tensor,
+    basis: Tensor,
+    one_site: bool,
+    share: SiteShare,
 ) -> TwoLevelNormal:
     """Defaults scale with `own_fits`, the maximum-likelihood fits, so every likelihood gets the same prior."""
     own_fits = Evidence(share.join(own_fits.root), share.join(own_fits.value))
@@ -25,7 +31,7 @@ def build_hierarchy(
         site, national = _tapered(prior, own_fits, basis)
     else:
         site, national = _unstructured(prior, own_fits)
-    if design.shape[-2] == 1:  # one site has one level
+    if one_site:  # which has one level
         site = FixedFactor(torch.zeros_like(evidence.root[..., 0, :, :]))
     proper = isinstance(prior, TaperedPrior) or getattr(prior, "national_sd", None) is not None
     return TwoLevelNormal(evidence, share.cut(design), site, national, proper, share=share)

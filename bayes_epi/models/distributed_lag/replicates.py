@@ -43,6 +43,8 @@ class _Sites:
 
 def read(replicate: Replicate, device: torch.device) -> Member[_Sites] | None:
     settings: LagModelSettings = replicate.settings
+    if settings.data.stratum or settings.attributable:
+        return None
     data, own = settings.data, load_table(settings.data)
     lead_days = settings.lags.max + (settings.impute.max_gap if settings.impute else 0)
     table = join_tables(own, data.site, data.date, data.join, lead_days)[0]

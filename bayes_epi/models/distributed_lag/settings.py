@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from bayes_epi.config.section import Number, Positive, Section, Whole, by_default
+from bayes_epi.config.section import Number, OneOrMore, Positive, Section, Whole, by_default
 from bayes_epi.config.settings import MultiSiteSettings, TableSettings
 from bayes_epi.data.joined import JoinSettings
 
@@ -18,6 +18,8 @@ NO_JOINT_DENSITY = "NUTS and Pyro need one joint density, so set impute.method t
 class DailyData(TableSettings):
     site: str | None = None
     """The column of site labels. Left out, there is one site, named `all`."""
+    stratum: str | None = None
+    """The column of groups, such as ages, where a site has several rows a day."""
     date: str
     """The column of dates."""
     outcome: str
@@ -145,6 +147,26 @@ class Impute(Section):
         return {"drawn": 4, "least_squares": 24}[self.trend] if self.trend_df is None else self.trend_df
 
 
+class Attributable(Section):
+    above: Annotated[list[Annotated[Number, Field(ge=0)]], OneOrMore] = Field(default_factory=list)
+    """Levels of exposure. Each gives the events that are due to the part of the exposure above it."""
+    cut: Annotated[list[Positive], OneOrMore] = Field(default_factory=list)
+    """Amounts. Each gives the events that would be spared if every day's exposure were that much lower."""
+    cut_percent: Annotated[list[Annotated[Positive, Field(le=100)]], OneOrMore] = Field(default_factory=list)
+    """The same, for a cut by a percentage of each day's exposure."""
+
+    @property
+    def labels(self) -> list[str]:
+        forms = (("above {:g}", self.above), ("cut {:g}", self.cut), ("cut {:g}%", self.cut_percent))
+        return [form.format(value) for form, values in forms for value in values]
+
+    @model_validator(mode="after")
+    def _has_distinct_scenarios(self) -> Self:
+        if not self.labels or len(set(self.labels)) < len(self.labels):
+            raise ValueError("give at least one of `above`, `cut` and `cut_percent`, and no value twice")
+        return self
+
+
 def _switch(value: object) -> object:
     return {True: {}, False: None}[value] if isinstance(value, bool) else value
 
@@ -166,6 +188,30 @@ class LagModelSettings(MultiSiteSettings):
 
     impute: Annotated[Impute | None, BeforeValidator(_switch)] = None
     """Impute the days on which exposure was not measured. `true` takes every default."""
+    stratum_curves: Literal["shared", "separate"] = "shared"
+    """With `data.stratum`: whether a site's strata share one curve, or each has its own."""
+    attributable: Attributable | None = None
+    """Also report the numbers and fractions of events that a lower exposure would have spared."""
+
+    @property
+    def why_no_pointwise_likelihood(self) -> str:
+        if self.family != "poisson":
+            return "a quasi-likelihood is not a distribution of counts. Set family to poisson"
+        if self.likelihood != "full":
+            return f"the likelihood {self.likelihood} does not sample the confounders' coefficients. Set it to full"
+        if self.impute and not self.impute.has_joint_density:
+            return "the draws are not from one joint posterior. Set impute.method to joint and impute.learn_from to all"
+        return ""
+
+    @model_validator(mode="after")
+    def _strata_and_attribution_are_possible(self) -> Self:
+        if self.stratum_curves == "separate" and not self.data.stratum:
+            raise ValueError("stratum_curves needs data.stratum, the column of groups")
+        if self.data.stratum and self.impute:
+            raise ValueError("impute cannot be used with data.stratum. Fit one stratum at a time, with data.select")
+        if self.attributable and self.sampler.method == "nuts":
+            raise ValueError("attributable needs the model's own sampler. Leave out sampler.method")
+        return self
 
     @model_validator(mode="after")
     def _imputation_has_its_likelihood(self) -> Self:

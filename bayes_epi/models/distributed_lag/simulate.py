@@ -1,6 +1,6 @@
 """A simulated multi-site study, with weather and season as confounders."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,15 @@ class Scenario(Section):
     """The counts' variance over their mean."""
     residual_autocorrelation: Number = Field(0, ge=0, lt=1)
     """Of the noise that makes them overdispersed."""
+    strata: Whole = Field(1, ge=1, le=9)
+    """Age groups, each with a row a day. The national curve of the second is twice `curve`, and so on."""
 
     @model_validator(mode="after")
     def _sparse_sites_exist(self) -> Self:
         if self.sparse_sites > self.sites:
             raise ValueError("sparse_sites must not be more than sites")
+        if self.sparse_sites and self.strata > 1:
+            raise ValueError("give sparse_sites or strata, but not both")
         return self
 
 
@@ -49,8 +53,9 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
     log_level = rng.normal(np.log(20), 0.25, (scenario.sites, 1)) + 0.35 * season + 0.02 * (temperature - 13)
     exposure = np.exp(log_level + 0.45 * autoregression(rng, shape, 0.6)).round(2)
     spread = scenario.site_sd * np.exp(-0.25 * np.arange(lags))
-    curves = scenario.curve + spread * rng.normal(size=(scenario.sites, lags))
-    effect = np.stack([np.convolve(x - x.mean(), c)[: shape[1]] for x, c in zip(exposure, curves, strict=True)])
+    national = np.outer(1 + np.arange(scenario.strata), scenario.curve)
+    curves = national[:, None] + spread * rng.normal(size=(scenario.strata, scenario.sites, lags))
+    effect = np.array([list(map(_convolved, exposure, by_site)) for by_site in curves])
     dates = pd.date_range(end=pd.Timestamp("2000-12-31") + pd.Timedelta(days=scenario.days), periods=shape[1])
     size = scenario.events * rng.lognormal(0, 0.4, (scenario.sites, 1))
     confounding = 0.1 * season + 0.0004 * (temperature - 18) ** 2 - 0.03 * (np.asarray(dates.day_of_week) >= 5)
@@ -63,16 +68,14 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
     measured = np.where(is_sparse & ((np.arange(shape[1]) - lags) % scenario.every > 0), np.nan, exposure)
 
     names = numbered("s", scenario.sites)
-    columns = {"deaths": counts, "pm": measured, "temp": temperature.round(1)}
+    columns = {"deaths": counts[0], "pm": measured, "temp": temperature.round(1)}
     if scenario.sparse_sites:
         columns |= {"true_pm": exposure, "schedule": np.broadcast_to(np.where(is_sparse, "sparse", "daily"), shape)}
     table = pd.DataFrame(
         {"site": np.repeat(names, scenario.days), "date": np.tile(dates[lags:].strftime("%Y-%m-%d"), scenario.sites)}
         | {name: values[:, lags:].ravel() for name, values in columns.items()}
     )
-    national = np.array(scenario.curve) if scenario.sites > 1 else curves[0]
-    truth = {"cumulative": national.sum()} | {f"lag_effect[{lag}]": value for lag, value in enumerate(national)}
-    truth |= {f"site_cumulative[{name}]": curve.sum() for name, curve in zip(names, curves, strict=True)}
+    national = national if scenario.sites > 1 else curves[:, 0]
     config = {
         "model": "distributed_lag",
         "data": {"path": "daily.csv", "site": "site", "date": "date", "outcome": "deaths", "exposure": "pm"},
@@ -81,7 +84,23 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
         "increment": INCREMENT,
         "units": {"exposure": "µg/m³"},
     }
+    if scenario.strata > 1:
+        return _by_age(table, config, counts[..., lags:], national)
+    truth = {"cumulative": national.sum()} | {f"lag_effect[{lag}]": value for lag, value in enumerate(national[0])}
+    truth |= {f"site_cumulative[{name}]": curve.sum() for name, curve in zip(names, curves[0], strict=True)}
     return Example({"daily": table}, config | ({"impute": True} if scenario.sparse_sites else {}), truth)
+
+
+def _by_age(table: pd.DataFrame, config: dict[str, Any], counts: np.ndarray, national: np.ndarray) -> Example:
+    ages = numbered("age", len(counts))
+    rows = pd.concat([table.assign(age=age, deaths=own.ravel()) for age, own in zip(ages, counts, strict=True)])
+    truth = {f"cumulative[{age}]": curve.sum() for age, curve in zip(ages, national, strict=True)}
+    config = config | {"data": config["data"] | {"stratum": "age"}, "stratum_curves": "separate"}
+    return Example({"daily": rows.reset_index(drop=True)}, config, truth)
+
+
+def _convolved(exposure: np.ndarray, curve: np.ndarray) -> np.ndarray:
+    return np.convolve(exposure - exposure.mean(), curve)[: len(exposure)]
 
 
 def autoregression(rng: np.random.Generator, shape: tuple[int, int], correlation: float) -> np.ndarray:

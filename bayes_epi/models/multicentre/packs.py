@@ -25,6 +25,7 @@ class Packs:
     relative_sd: Tensor
     site: Tensor  # [pack]
     subgroup: Tensor  # [pack]
+    slots: Tensor  # [person]: each one's place in the flattened packs, in the order of `people`
     sites: int
     subgroups: int
     share: SiteShare = WHOLE
@@ -46,7 +47,7 @@ class Packs:
         cells = torch.tensor(np.repeat(np.arange(len(packs)), packs), device=device)
         columns = (people.confounders, people.outcome, people.exposure, people.exposure_sd / people.exposure)
         confounders, outcome, exposure, relative_sd = map(packed, columns)
-        places = (cells // len(groups), cells % len(groups))
+        places = (cells // len(groups), cells % len(groups), torch.tensor(slots, device=device))
         return cls(confounders, outcome, exposure, relative_sd, *places, len(own_sites), len(groups), share)
 
     @property

@@ -29,11 +29,13 @@ class People:
     confounders: np.ndarray
     """The intercept comes first."""
     terms: list[str]
+    rows: np.ndarray
+    """As the table numbers them."""
 
 
 class PeopleTable:
     def __init__(self, table: Table, settings: MulticentreSettings) -> None:
-        data = settings.data
+        data, self._rows = settings.data, table.cells.index.to_numpy()
         self.site, self._outcome = table.labels(data.site), table.numbers(data.outcome)
         self._exposure, self._exposure_sd = _mean_exposure(table, data)
         self._subgroup = table.text(data.subgroup) if data.subgroup else np.full(len(table), "", object)
@@ -57,7 +59,7 @@ class PeopleTable:
         design = self._design.build(rows)
         columns = (self.site, self._subgroup, self._outcome, self._exposure, self._exposure_sd)
         site, subgroup, outcome, exposure, exposure_sd = (column[rows] for column in columns)
-        return People(site, subgroup, outcome, exposure, exposure_sd, design.values, design.names)
+        return People(site, subgroup, outcome, exposure, exposure_sd, design.values, design.names, self._rows[rows])
 
 
 def _mean_exposure(table: Table, data: PeopleData) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.base import Analysis
 from bayes_epi.models.multicentre.coefficient_block import CoefficientPrior
 from bayes_epi.models.multicentre.model import MulticentreModel
+from bayes_epi.models.multicentre.observations import observations_of
 from bayes_epi.models.multicentre.packs import Packs
 from bayes_epi.models.multicentre.people import LOST_PEOPLE, People, PeopleTable
 from bayes_epi.models.multicentre.regressions import (
@@ -67,7 +68,9 @@ def prepare(settings: MulticentreSettings, device: torch.device, workers: Worker
         "simpler_analyses": simpler_analyses(single, own, names, settings.increment),
     }
     notes += [_people_note(accounts[used]), *design_notes, *alias_notes, *_cautions(people, settings)]
-    return Analysis(model, {"data.path": table.digest} | facts.digests, notes, tables)
+    return Analysis(
+        model, {"data.path": table.digest} | facts.digests, notes, tables, observations=observations_of(model, people)
+    )
 
 
 def _spanning(columns: np.ndarray) -> np.ndarray:

@@ -77,6 +77,10 @@ def _from_run(folder: RunFolder, data: EstimatesData) -> Estimates:
     config, _ = folder.read_config()
     if config.get("model") != "distributed_lag" or not folder.summary.exists():
         raise InputError(f"data.path: {folder.path} is not a finished distributed_lag run. Give one, or a table.")
+    if config["data"].get("stratum"):
+        raise InputError(
+            f"data.path: the run in {folder.path} has several strata at a site. Fit one, with data.select."
+        )
     if data.estimate not in _RUN_ESTIMATES or data.site or data.variance or data.se or data.covariance or data.select:
         raise InputError(
             "data: a run folder brings its own sites and errors. Leave out `site`, `select`, `variance`, `se` and "

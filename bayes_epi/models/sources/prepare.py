@@ -17,6 +17,7 @@ from bayes_epi.models.sources.candidates import read_candidates
 from bayes_epi.models.sources.layers import Layer
 from bayes_epi.models.sources.model import Labels, SourcesModel, profile_prior
 from bayes_epi.models.sources.network import read_network
+from bayes_epi.models.sources.observations import observations_of
 from bayes_epi.models.sources.outcome import read_health
 from bayes_epi.models.sources.readings import Readings
 from bayes_epi.models.sources.sampler import Receptor
@@ -52,7 +53,8 @@ def prepare(settings: SourcesSettings, device: torch.device) -> Analysis:
     base = Receptor(_readings(species, settings, device), first, settings.is_nonnegative, health, layers)
     places = {"place": (("monitor", "axis"), labels.network.places.cpu().numpy())} if labels.network else {}
     model = SourcesModel(base, patterns, labels, settings)
-    return Analysis(model, digests, notes, {"sites": species.accounts()}, xr.Dataset(places))
+    observations = observations_of(health, labels.samples, settings.lag) if health else None
+    return Analysis(model, digests, notes, {"sites": species.accounts()}, xr.Dataset(places), observations)
 
 
 def _readings(species: Species, settings: SourcesSettings, device: torch.device) -> Readings:

@@ -15,6 +15,7 @@ from bayes_epi.engine.site_share import SiteAxis, own_stream
 from bayes_epi.engine.target import Quantity
 from bayes_epi.errors import InputError
 from bayes_epi.models.base import Model
+from bayes_epi.models.distributed_lag.attributable import Attribution
 from bayes_epi.models.distributed_lag.blocks import CORRECTED_SITE_VALUES
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
 from bayes_epi.models.distributed_lag.imputation.autoregression_block import SCOPE, AutoregressionBlock
@@ -62,7 +63,8 @@ class ImputedLagModel(LagModel):
         self.hierarchy = replace(self.hierarchy, rounds=ROUNDS)
         self.exposure, is_joint = first_fit.model, self.impute.method == "joint"
         self.health = Health(fits, first_fit.exposure, self.basis, settings)
-        self.series = SeriesBlock(self.exposure, MissingDays(self.exposure, self.health) if is_joint else None)
+        days = MissingDays(self.exposure, self.health) if is_joint else None
+        self.series = SeriesBlock(self.exposure, days, keeps_draw=bool(settings.attributable) and not is_joint)
         self.curves = HealthBlock(self.hierarchy, self.health, self.exposure, is_joint)
         self.scores = AutoregressionBlock(first_fit, self.health if is_joint else None)
         self.blocks = [self.scores, self.series, self.curves]
@@ -92,6 +94,16 @@ class ImputedLagModel(LagModel):
             "site_partial_autocorrelation": self.exposure.partial_autocorrelations(sites),
             "site_log_exposure_sd": variance.sqrt(),
         }
+
+    def expected_counts(self, state: State, generator: Generator | None) -> Tensor:
+        health, exposure = self.health, self.exposure.with_imputed(state["imputed"])
+        effects, noise = state["site_effects"], state["nuisance_noise"]
+        if not health.nuisance_size:
+            assert generator
+            noise = random.normal((*effects.shape[:-1], health.confounders.shape[-1]), generator)
+        nuisance = health.given(exposure).nuisance_mean(effects) + noise
+        change = health.change(health.exposure_change(exposure, effects), nuisance)
+        return self.dispersion[..., None] * health.mean * change.exp()
 
     def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
         return {}
@@ -148,6 +160,12 @@ class ImputedLagModel(LagModel):
         self._require_a_joint()
         values = super().joint_values(state) | exposure_values(self, state)
         return values | ({"nuisance": state["nuisance"]} if self.health.nuisance_size else {})
+
+    def _exposure_series(self, state: State, attribution: Attribution) -> Tensor:
+        """A draw of the missing days, since their expectations would pass a level too seldom."""
+        margin = self.health.margin
+        whole = self.exposure.with_imputed(state["drawn" if self.series.keeps_draw else "imputed"])
+        return whole[..., margin - self.settings.lags.max : -margin]
 
     def _require_a_joint(self) -> None:
         if not self.impute.has_joint_density:

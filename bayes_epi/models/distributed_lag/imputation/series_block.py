@@ -21,8 +21,9 @@ class SeriesBlock(Block):
 
     name = "series"
 
-    def __init__(self, model: ExposureModel, days: MissingDays | None) -> None:
-        self.model, self.days = model, days
+    def __init__(self, model: ExposureModel, days: MissingDays | None, keeps_draw: bool = False) -> None:
+        """With `keeps_draw`, the state also has a draw of the missing days."""
+        self.model, self.days, self.keeps_draw = model, days, keeps_draw
 
     def start(self, state: State) -> State:
         values = {f"mean_{name}": state[name] for name in _AVERAGED}
@@ -63,7 +64,7 @@ class SeriesBlock(Block):
     def site_axes(self) -> dict[str, SiteAxis]:
         blocks, censored = SiteAxis(-1, self.model.layout.site_blocks), SiteAxis(-1, self.model.is_censored.sum(1))
         axes = dict.fromkeys(("trend", "mean_trend", "variance", "variance_noise", "readings_likelihood"), SiteAxis())
-        axes |= dict.fromkeys(("missing_noise", "imputed", "moments"), blocks)
+        axes |= dict.fromkeys(("missing_noise", "imputed", "drawn", "moments"), blocks)
         return axes | dict.fromkeys(("censored", "mean_censored"), censored)
 
     def noise_behind(self, state: State) -> Tensor:
@@ -95,6 +96,8 @@ class SeriesBlock(Block):
             mean_trend = model.trend(state["mean_trend"][:, :1])
             at_means = process.given(model.known_deviations(mean_trend, state["mean_censored"][:, :1]))
             imputed, square = at_means.expectation(variance, mean_trend)
+        if self.keeps_draw:
+            values["drawn"] = natural(model, trend, deviations)
         return values | {"imputed": imputed, "moments": torch.stack([imputed, square], 2)}
 
     def censored_conditional(

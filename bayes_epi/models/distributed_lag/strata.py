@@ -1,0 +1,97 @@
+"""Several series at a site, such as age groups. Each has its own confounders' coefficients and dispersion."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from bayes_epi.data.sites import COVARIATE_TOLERANCE, SiteDesign
+from bayes_epi.data.table import Table
+from bayes_epi.engine.block import State
+from bayes_epi.engine.site_share import SiteShare
+from bayes_epi.engine.target import Quantity
+from bayes_epi.errors import InputError
+from bayes_epi.models.distributed_lag.first_stage import SiteFits
+from bayes_epi.models.distributed_lag.grid import SharedCurveGrid
+from bayes_epi.models.distributed_lag.labels import series_names
+from bayes_epi.models.distributed_lag.model import LagModel
+from bayes_epi.models.distributed_lag.settings import LagModelSettings
+from bayes_epi.ops.linalg import independent_columns
+
+MOST_STRATA = 50
+
+
+def rows_by_stratum(table: Table, column: str) -> dict[str, Table]:
+    strata = table.labels(column)
+    table.require(column, ~table.is_missing(column), "{} stands for a missing stratum. Fill it in, or remove the row")
+    if len(set(strata)) > MOST_STRATA:
+        raise InputError(
+            f"{table.origin}, column '{column}': it has {len(set(strata)):,} values, and data.stratum may have at most "
+            f"{MOST_STRATA}. Name a column of groups, such as age bands."
+        )
+    return {stratum: table.rows(strata == stratum) for stratum in sorted(set(strata))}
+
+
+def codes(labels: pd.Series) -> np.ndarray:
+    """Each label's place among the distinct ones, sorted."""
+    return pd.factorize(labels, sort=True)[0]
+
+
+def shared_curve_model(
+    settings: LagModelSettings, fits: SiteFits, labels: pd.DataFrame, covariates: SiteDesign, share: SiteShare
+) -> LagModel:
+    """`fits`, `labels` and `share` are by series, and `covariates` by site."""
+    site, stratum = codes(labels["site"]), codes(labels["stratum"])
+    own = (np.unique(share.mask(site), return_inverse=True)[1], share.mask(stratum))
+    own_site, own_stratum = (torch.tensor(part, device=fits.counts.device) for part in own)
+    grid = SharedCurveGrid(own_site, own_stratum, int(stratum.max()) + 1)
+    return LagModel(settings, fits, sorted(set(labels["site"])), covariates, share.by_owner(site), grid)
+
+
+class SeparateCurvesModel(LagModel):
+    """Each stratum has a national curve, and each series a curve about that. Here a `site` is a series."""
+
+    def __init__(
+        self, settings: LagModelSettings, fits: SiteFits, labels: pd.DataFrame, covariates: SiteDesign, share: SiteShare
+    ) -> None:
+        self.labels, self.strata = labels, sorted(set(labels["stratum"]))
+        self._pairs = torch.triu_indices(len(self.strata), len(self.strata), 1, device=fits.counts.device)
+        super().__init__(settings, fits, series_names(labels), covariates, share)
+
+    @cached_property
+    def design(self) -> SiteDesign:
+        """The covariates' columns, once for each stratum."""
+        columns = self.covariates.columns
+        belongs = columns.new_tensor(np.eye(len(self.strata))[codes(self.labels["stratum"])])
+        blocks = (belongs[:, :, None] * columns[..., None, :]).flatten(-2)
+        kept = independent_columns(blocks, COVARIATE_TOLERANCE)[1].reshape(len(self.strata), -1).all(1).tolist()
+        if not all(kept):
+            raise InputError(
+                f"covariates: the sites that have the stratum '{self.strata[kept.index(False)]}' are too few or too "
+                "alike to estimate every term. Use fewer terms, or `stratum_curves: shared`."
+            )
+        return replace(self.covariates, columns=blocks)
+
+    @property
+    def has_one_site(self) -> bool:
+        return self.labels["site"].nunique() == 1
+
+    def _national(self, national: Tensor) -> State:
+        values = super()._national(national.unflatten(-2, (len(self.strata), -1)))
+        differences = values["lag_effect"][..., self._pairs[0], :] - values["lag_effect"][..., self._pairs[1], :]
+        return values | {"cumulative_difference": differences.sum(-1), "lag_difference": differences}
+
+    def _national_quantities(self) -> list[Quantity]:
+        pairs: dict[str, Sequence] = {"stratum_pair": [" - ".join(pair) for pair in combinations(self.strata, 2)]}
+        total, *others = (
+            replace(each, coords={"stratum": self.strata, **each.coords}) for each in super()._national_quantities()
+        )
+        if len(self.strata) == 1:
+            return [total, *others]
+        by_lag = Quantity("lag_difference", pairs | {"lag": self.settings.lags.days}, "reported")
+        return [total, Quantity("cumulative_difference", pairs), *others, by_lag]
