@@ -37,6 +37,10 @@ def test_bad_yaml_is_explained(text, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        ("seed=1", "unknown key 'seed'. It belongs under sampler"),
+        ("lags=6", "lags: expected keys and values, not 6. Its keys are max, min"),
+        ("confounders=[a, b]", "confounders: give one value, not a list"),
+        ("confounders=", "confounders: this key has no value"),
         ("modl=1", "unknown key 'modl'. Did you mean 'model'"),
         ("model=distributed_lags", "Did you mean 'distributed_lag'"),
         ("sampler.chian=2", "sampler: unknown key 'chian'. Did you mean 'chains'"),

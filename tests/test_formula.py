@@ -6,6 +6,7 @@ from bayes_epi import InputError
 from bayes_epi.config.settings import TableSettings
 from bayes_epi.data.calendar import site_calendars
 from bayes_epi.data.design import Design
+from bayes_epi.data.formula import parse_formula
 from bayes_epi.data.table import load_table
 from tests.support.r import run_r
 
@@ -93,3 +94,7 @@ def test_a_formula_runs_no_code(frame, formula, tmp_path):
 def test_a_bad_formula_is_explained(frame, formula, message):
     with pytest.raises(InputError, match=message):
         build(formula, frame)
+
+
+def test_rs_names_for_a_category_are_ours():
+    assert parse_formula("factor(a) + as.factor(b):factor", [], "key") == parse_formula("C(a) + C(b):factor", [], "key")

@@ -14,6 +14,7 @@ import bayes_epi
 from bayes_epi.outputs.drawing import as_png
 from bayes_epi.outputs.forest import forest_plot
 from bayes_epi.outputs.names import file_stems, tags
+from bayes_epi.outputs.small_curves import small_curves
 from bayes_epi.outputs.words import rounded
 from tests.support.browser import chromium
 from tests.support.examples import example, lag_config, multicentre_config, pooling_config
@@ -169,3 +170,16 @@ def test_a_forest_fits_a_page_and_marks_the_intervals_that_it_cuts(sites):
 
 def test_numbers_in_words_have_no_exponent_in_the_thousands():
     assert [rounded(value, "+") for value in (-1234.5, 999.7, 0.012345)] == ["-1,234", "+1,000", "+0.0123"]
+
+
+def test_each_small_curve_reads_true_against_its_ticks():
+    middle = np.arange(15.0).reshape(5, 3) - 4
+    axes = small_curves(list("abcde"), [2, 3, 4], middle + np.array([-1, 0, 1])[:, None, None], middle).axes[0]
+    for side, axis, expected in ((0, axes.xaxis, np.tile([2, 3, 4], 5)), (1, axes.yaxis, middle.ravel())):
+        places, shown = (
+            axis.get_ticklocs(),
+            [float(text.get_text().replace("−", "-")) for text in axis.get_ticklabels()],
+        )
+        reading = np.polyfit(places[places < 1], np.array(shown)[places < 1], 1)
+        np.testing.assert_allclose(np.polyval(reading, axes.lines[0].get_xydata()[:, side] % 1), expected, atol=1e-9)
+    assert [np.floor(text.get_position()).tolist() for text in axes.texts[3:]] == [[3, 1], [0, 0]]

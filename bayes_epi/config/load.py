@@ -74,6 +74,8 @@ def _describe(fault: Mapping[str, Any], values: Mapping[str, Any]) -> str:
             text = _unknown_choice(context["tag"], context["expected_tags"])
         case "model_type" | "dict_type" | "model_attributes_type" | "union_tag_not_found":
             text = f"expected keys and values, not {fault['input']!r}"
+        case "string_type" if isinstance(fault["input"], list):
+            text = "give one value, not a list. In a formula, join the terms with +"
         case _ if fault["input"] is None:
             text = "this key has no value. Give it one, or remove it"
         case _:

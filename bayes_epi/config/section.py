@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from bayes_epi.errors import suggest
+from bayes_epi.errors import listing, suggest
 
 
 def _as_list(value: object) -> object:
@@ -38,10 +38,21 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, str | int | float | list):
+            keys = sorted(cls.model_fields, key=lambda key: not cls.model_fields[key].is_required())
+            raise ValueError(f"expected keys and values, not {values!r}. Its keys are {listing(keys)}")
         for key in values if isinstance(values, dict) else ():
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+                raise ValueError(f"unknown key '{key}'. {cls._place_of(key) or suggest(str(key), cls.model_fields)}")
         return values
+
+    @classmethod
+    def _place_of(cls, key: object) -> str:
+        """For a key that lost its indentation."""
+        homes = [
+            name for name, field in cls.model_fields.items() if key in getattr(field.annotation, "model_fields", ())
+        ]
+        return f"It belongs under {' or '.join(homes)}, as in {homes[0]}.{key}." if homes else ""
 
 
 class Gamma(Section):

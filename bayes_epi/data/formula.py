@@ -61,6 +61,7 @@ def parse_formula(text: str, columns: Sequence[str], key: str) -> Formula:
     """`columns` lets names such as `PM2.5` stand unquoted. `key` names the formula in errors."""
     try:
         masked, names = _mask_names(text, columns)
+        masked = re.sub(r"(?<![\w.])(as\.)?factor ?\(", "C(", masked)  # R's names for it
         terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in _expand(masked)]
         return Formula(tuple(tuple(_factor(source, names) for source in term) for term in terms))
     except InputError as error:
@@ -101,6 +102,8 @@ def _mask_names(text: str, columns: Sequence[str]) -> tuple[str, dict[str, str]]
 def _expand(text: str) -> formulaic.SimpleFormula:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"the formula is over {MOST_CHARACTERS} characters long. Shorten it.")
+    if "~" in text:
+        raise InputError("'~' is not allowed in a formula. Give only the terms after it, less the exposure.")
     if stray := re.search(r"[^\w\s+\-*/:^(),.=]", text):
         raise InputError(f"'{stray[0]}' is not allowed in a formula. Put an unusual column name in backticks.")
     for power in re.findall(r"(?:\*\*|\^)\s*([^\s)]*)", text):

@@ -16,7 +16,7 @@ from bayes_epi.data.dates import day_of, read_days
 from bayes_epi.data.files.source import Source, open_source
 from bayes_epi.data.numbers import MISSING, NOT_A_NUMBER, as_number, looks_like_number, read_numbers
 from bayes_epi.data.sentinels import find_sentinels
-from bayes_epi.errors import InputError, counted, suggest
+from bayes_epi.errors import InputError, counted, listing, suggest
 from bayes_epi.text import tidy
 
 STRAY_DAYS = 3653
@@ -56,7 +56,9 @@ class Table:
         exact = [column for column in self.columns if column == tidy(name)]
         matches = exact or [column for column in self.columns if column.casefold() == tidy(name).casefold()]
         if not matches:
-            raise InputError(f"{self.origin} has no column '{name}'. {suggest(name, self.columns)}{self._header_hint}")
+            hint = suggest(name, self.columns)
+            hint += f" It has {listing(self.columns, 30)}." * hint.endswith("?")
+            raise InputError(f"{self.origin} has no column '{name}'. {hint}{self._header_hint}")
         if len(matches) > 1:
             raise InputError(f"{self.origin} has {len(matches)} columns named '{name}'. Rename all but one.")
         return matches[0]

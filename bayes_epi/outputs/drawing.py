@@ -87,6 +87,7 @@ def panel_grid(titles: Sequence[str], label: str) -> tuple[Figure, list[Axes]]:
         axes.set_title(shortened(title), loc="left", fontsize=9, y=1)
         axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.ticklabel_format(axis="y", style="plain", useOffset=False)  # a multiplier would sit on the title
     figure.supxlabel(label, fontsize=9)
     return figure, panels
 

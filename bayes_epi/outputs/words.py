@@ -21,8 +21,9 @@ def rounded(value: float, sign: str = "", digits: int = 3) -> str:
 
 
 def with_interval(row: pd.Series, unit: str = "", sign: str = "+") -> str:
-    low, middle, high = (rounded(row[column], sign) + unit for column in QUANTILES)
-    return f"{middle} (95% interval {low} to {high})"
+    low, middle, high = (rounded(row[column], sign) for column in QUANTILES)
+    repeated = "%" * (unit == "%")
+    return f"{middle}{unit} (95% interval {low}{repeated} to {high}{repeated})"
 
 
 def exposure_unit(settings: ModelSettings) -> str:

@@ -8,7 +8,7 @@ import bayes_epi
 from bayes_epi import InputError
 from bayes_epi.data.calendar import read_dates
 from bayes_epi.data.detected import detecting
-from tests.support.examples import lag_config
+from tests.support.examples import example, lag_config
 
 READINGS = [str(value) for value in np.linspace(-0.5, 40, 28)]
 
@@ -176,3 +176,20 @@ def test_every_key_for_a_date_takes_three_columns():
     join = {"air": {"path": split.drop(columns=["deaths", "temp"]), "site": "site", "date": parts}}
     changes = {"data.path": split.drop(columns="pm"), "data.date": parts, "data.join": join}
     pd.testing.assert_frame_equal(bayes_epi.check(config, changes).tables["first_stage"], expected)
+
+
+@pytest.mark.parametrize("key", ["data", "uncertainties", "limits"])
+def test_no_table_of_species_takes_a_code_as_a_number(key):
+    config = example("sources", days=40, family=None)[0]
+    species = config["data"]["path"]
+    config |= {
+        "uncertainties": {"path": species.filter(like="s").abs() / 10 + 0.01},
+        "limits": {"path": 0 * species.filter(like="s")[:1] + 0.01},
+    }
+    config["data"]["path"] = species.astype({"s4": object}).assign(s4=["<0.05", *species["s4"][1:]])
+    config[key]["path"].loc[0 if key == "limits" else 3, "s4"] = -999
+    with pytest.raises(InputError, match=r"column 's4', row \d: -999 looks like a code"):
+        bayes_epi.check(config)
+    if key != "uncertainties":
+        counts = bayes_epi.check(config, {f"{key}.missing": -999}).tables["sites"].set_index("species").loc["s4"]
+        assert counts["missing"] == (key == "data") and counts["censored"] >= 1

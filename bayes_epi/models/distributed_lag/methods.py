@@ -10,6 +10,7 @@ _LIKELIHOODS = {
     "profile": "The likelihood was maximised over the confounders' coefficients.",
     "normal": "Each site's likelihood was replaced by a normal approximation about its own fit.",
 }
+_ONE_LAG = "The overall effect had a normal prior with mean 0 (Peng et al. 2007)."
 _PRIORS = {
     "tapered": "The prior shrank later lags toward zero and toward each other (Peng et al. 2007).",
     "uniform": "The priors on the national curve and on the covariance between sites were flat.",
@@ -36,7 +37,7 @@ def methods(findings: Findings) -> list[str]:
         _LIKELIHOODS[settings.likelihood],
         *["The sites' lag curves were normal about a national curve (Peng et al. 2007)."] * (sites > 1),
         *modified_by(settings.covariates),
-        _PRIORS[settings.prior.kind],
+        _ONE_LAG if settings.prior.kind == "tapered" and lags.min == lags.max else _PRIORS[settings.prior.kind],
         *(_imputation(settings.impute) if settings.impute else []),
         *[_ATTRIBUTION] * bool(settings.attributable),
     ]

@@ -23,8 +23,6 @@ from bayes_epi.models.distributed_lag.labels import (
 from bayes_epi.models.distributed_lag.present_attributable import attributable_answer, attributable_plots
 from bayes_epi.outputs.drawing import (
     BLUE,
-    GREY,
-    ORANGE,
     interval_plot,
     new_figure,
     panel_grid,
@@ -34,6 +32,7 @@ from bayes_epi.outputs.drawing import (
 )
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.forest import forest_plot
+from bayes_epi.outputs.small_curves import small_curves
 from bayes_epi.outputs.words import AVERAGE_SITE, one_increment, probability, with_interval
 
 MOST_PANELS, MOST_PAIRS = 24, 6
@@ -76,28 +75,27 @@ def _by_stratum(findings: Findings) -> list[str]:
 
 def plots(findings: Findings) -> dict[str, Plot]:
     is_separate = has_separate_curves(findings)
-    draw, curve = (_stratum_curves, "Each stratum's curve") if is_separate else (_national_curve, "The national curve")
+    draw, curve = (_stratum_curves, "Each stratum's curve") if is_separate else (_national_curve, "The overall curve")
     figures = {"lag_curve": Plot(partial(draw, findings), f"{curve}: posterior median and 95% interval at each lag.")}
     if is_separate:
         caption = "Each stratum's cumulative effect, and the percent by which one's relative risk exceeds another's."
         figures["strata"] = Plot(partial(_stratum_effects, findings), caption)
     figures |= attributable_plots(findings) if findings.settings.attributable else {}
-    figures |= {
-        "site_curves": Plot(
-            partial(_site_curves, findings),
-            f"Site curves with 95% intervals, for up to {MOST_PANELS} sites with the most events. "
-            "The dashed line is the national curve.",
-        ),
-        "forest": Plot(
-            partial(_forest, findings),
-            "Each site's cumulative effect, from its own data alone and after pooling."
-            + " A ● marks a site that is not measured daily." * bool(findings.settings.impute),
-        ),
-    }
+    figures |= _site_plots(findings) if len(findings.rows("site_cumulative")) > 1 else {}
     if len(findings.settings.lags.days) > 1 and {"national_taper", "national_smoothing"} <= set(findings.summary.index):
-        caption = "The joint posterior of how fast the national curve's variance falls, and its smoothness grows."
+        caption = "The joint posterior of how fast the overall curve's variance falls, and its smoothness grows."
         figures["smoothness"] = Plot(partial(_smoothness, findings), f"{caption} Lighter is more probable.")
     return figures | (imputation_plots(findings, axis_label(findings)) if findings.settings.impute else {})
+
+
+def _site_plots(findings: Findings) -> dict[str, Plot]:
+    figures = {}
+    if len(findings.settings.lags.days) > 1:
+        caption = f"Site curves with 95% intervals, for up to {MOST_PANELS} sites with the most events."
+        figures["site_curves"] = Plot(partial(_site_curves, findings), f"{caption} The overall curve is dashed.")
+    caption = "Each site's cumulative effect, from its own data alone and after pooling."
+    caption += " A ● marks a site that is not measured daily." * bool(findings.settings.impute)
+    return figures | {"forest": Plot(partial(_forest, findings), caption)}
 
 
 def log_ratios(findings: Findings) -> list[str]:
@@ -148,23 +146,9 @@ def _site_curves(findings: Findings) -> Figure:
         np.quantile(findings.some_draws("site_lag_effect", site=list(shown["curve"])), [0.025, 0.5, 0.975], 0)
     )
     national = percent(findings.intervals("lag_effect")[1]).reshape(-1, len(lags))
-    columns = min(len(shown), 4)
-    rows = math.ceil(len(shown) / columns)
-    figure = new_figure(9, max(1.5 * rows + 0.9, 4), margins=(0.85, 0.3, 0.65))
-    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False, gridspec_kw={"hspace": 0.4})
-    for index, axes in enumerate(panels.flat):
-        if index >= len(shown):
-            axes.set_visible(False)
-            panels.flat[index - columns].tick_params(labelbottom=True)
-            continue
-        _draw_curve(axes, lags, *bands[:, index])
-        site = shown.iloc[index]
-        axes.plot(lags, national[site["national"]], color=ORANGE, linestyle="--", linewidth=1)
-        axes.set_title(
-            f"{shortened(site['curve'], 16)} ({counted(site['events'], 'event')})", fontsize=8, y=1, color=GREY
-        )
-    figure.supxlabel("Lag (days)", fontsize=10)
-    figure.supylabel(axis_label(findings), fontsize=10, x=0.005)
+    titles = [f"{shortened(site.curve, 16)} ({counted(site.events, 'event')})" for site in shown.itertuples()]
+    figure = small_curves(titles, lags, bands, national[shown["national"]])
+    figure.axes[0].set(xlabel="Lag (days)", ylabel=axis_label(findings))
     return figure
 
 
