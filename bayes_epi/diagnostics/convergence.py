@@ -5,18 +5,25 @@ Each function takes draws `[..., chain, draw]` and returns `[...]`.
 
 import math
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
 LEAST_DRAWS = 4
 
 
 def r_hat(draws: Tensor) -> Tensor:
     """The larger of the split R-hats for location and for scale. NaN where nothing varies."""
+    return _r_hat(split_chains(draws), normal_scores(split_chains(draws)))
+
+
+def r_hat_and_ess_bulk(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Both, for the cost of ranking the draws once."""
     halves = split_chains(draws)
-    folded = (halves - quantiles(halves, 0.5)[..., None]).abs()
-    return torch.fmax(_scale_reduction(normal_scores(halves)), _scale_reduction(normal_scores(folded)))
+    scores = normal_scores(halves)
+    return _r_hat(halves, scores), _effective_size(scores)
 
 
 def ess_bulk(draws: Tensor) -> Tensor:
@@ -35,7 +42,8 @@ def mcse_mean(draws: Tensor) -> Tensor:
 
 def quantiles(draws: Tensor, *levels: float) -> Tensor:
     """Quantiles over all chains, as `[..., level]`. `torch.quantile` refuses large inputs."""
-    ordered = draws.flatten(-2).sort(-1).values
+    pooled = draws.flatten(-2)
+    ordered = torch.from_numpy(np.sort(pooled.numpy())) if _numpy_can_sort(pooled) else pooled.sort().values
     places = ordered.new_tensor(levels) * (ordered.shape[-1] - 1)
     return torch.lerp(ordered[..., places.floor().long()], ordered[..., places.ceil().long()], places.frac())
 
@@ -47,11 +55,18 @@ def split_chains(draws: Tensor) -> Tensor:
 
 def normal_scores(draws: Tensor) -> Tensor:
     """Normal quantiles of the pooled ranks. Tied draws share their mean rank."""
-    ordered, order = draws.flatten(-2).sort(-1)
-    ordered = ordered.contiguous()
-    ranks = (torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True) + 1).to(draws) / 2
-    scores = torch.special.ndtri((ranks - 3 / 8) / (ordered.shape[-1] + 1 / 4))
-    return torch.empty_like(scores).scatter_(-1, order, scores).reshape(draws.shape)
+    pooled = draws.flatten(-2)
+    order = torch.from_numpy(np.argsort(pooled.numpy())) if _numpy_can_sort(pooled) else pooled.argsort()
+    ties = pad(pooled.gather(-1, order).diff() != 0, (1, 0)).cumsum(-1)
+    counts = torch.zeros_like(pooled).scatter_add_(-1, ties, pooled.new_ones(()).expand_as(pooled))
+    ranks = counts.cumsum(-1).sub_(counts, alpha=0.5).add_(0.5).gather(-1, ties)
+    scores = torch.special.ndtri((ranks - 3 / 8) / (pooled.shape[-1] + 1 / 4))
+    return (
+        torch.empty_like(scores)
+        .scatter_(-1, order, scores)
+        .masked_fill_(pooled.isnan(), torch.nan)
+        .reshape(draws.shape)
+    )
 
 
 def autocovariance(draws: Tensor) -> Tensor:
@@ -59,6 +74,16 @@ def autocovariance(draws: Tensor) -> Tensor:
     padded = next_fast_len(2 * length, real=True)
     spectrum = torch.fft.rfft(draws - draws.mean(-1, keepdim=True), padded)
     return torch.fft.irfft(spectrum.real.square() + spectrum.imag.square(), padded)[..., :length] / length
+
+
+def _numpy_can_sort(values: Tensor) -> bool:
+    """It does so several times faster than torch."""
+    return values.is_cpu and not values.requires_grad
+
+
+def _r_hat(halves: Tensor, scores: Tensor) -> Tensor:
+    folded = (halves - quantiles(halves, 0.5)[..., None]).abs()
+    return torch.fmax(_scale_reduction(scores), _scale_reduction(normal_scores(folded)))
 
 
 def _scale_reduction(draws: Tensor) -> Tensor:

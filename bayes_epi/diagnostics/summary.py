@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from bayes_epi.diagnostics.convergence import ess_bulk, ess_tail, mcse_mean, quantiles, r_hat
+from bayes_epi.diagnostics.convergence import ess_tail, mcse_mean, quantiles, r_hat_and_ess_bulk
 
 # Sorts and FFTs need many copies of their input, so they take this many values at a time.
 CHUNK_VALUES = 250_000
@@ -21,8 +21,8 @@ def estimates(draws: Tensor) -> dict[str, Tensor]:
 
 def _convergence(draws: Tensor) -> dict[str, Tensor]:
     """A quantity that is exactly zero in every chain is preset. Any other that never moves has no R-hat."""
-    preset = ~draws.flatten(-2).any(-1)
-    return {"ess_bulk": ess_bulk(draws), "ess_tail": ess_tail(draws), "r_hat": r_hat(draws).masked_fill(preset, 1)}
+    preset, (r_hat, ess_bulk) = ~draws.flatten(-2).any(-1), r_hat_and_ess_bulk(draws)
+    return {"ess_bulk": ess_bulk, "ess_tail": ess_tail(draws), "r_hat": r_hat.masked_fill(preset, 1)}
 
 
 def _estimates(draws: Tensor) -> dict[str, Tensor]:

@@ -53,11 +53,10 @@ def normal_below(limit: Tensor, generator: Generator) -> Tensor:
 
 def quantile_below(limit: Tensor, share: Tensor) -> Tensor:
     """Past `FAR_TAIL` the probability underflows, so solve the tail's asymptotic series for x² - limit² there."""
-    near = ndtri(share * torch.erfc(limit * -math.sqrt(0.5)).mul_(0.5))
-    square, excess = limit.square(), share.log().mul_(-2)
-    inverse = square.reciprocal()
-    excess *= 1 - inverse * (1 - inverse * (3 + excess / 2))
-    return near.where(limit > -FAR_TAIL, excess.add_(square).sqrt_().neg_()).minimum(limit)
+    near = ndtri((limit * -math.sqrt(0.5)).erfc_().mul(share).mul_(0.5))
+    square, log_share = limit.square(), share.log()
+    series = (3 - log_share).div_(square).sub_(1).div_(square).add_(1)
+    return near.where(limit > -FAR_TAIL, square.addcmul(series, log_share, value=-2).sqrt_().neg_()).minimum(limit)
 
 
 def bartlett(df: Tensor, size: int, generator: Generator) -> Tensor:

@@ -149,7 +149,7 @@ def test_the_true_candidate_is_chosen_and_kept_on_resume(tmp_path, monkeypatch):
     table = result.tables["candidates"]
     assert table["probability"].argmax() == 1 and list(result.tables["sources"]["source"]) == ["source_s1", "source_s2"]
     assert not table["converged"][2] and any("'3 sources'" in text for text in result.warnings)
-    monkeypatch.delattr(sources_model, "weigh")
+    monkeypatch.delattr(sources_model, "weigh_all")
     resumed = bayes_epi.resume(tmp_path, {"sampler.draws": 8, "data.path": config["data"]["path"]}, quiet=True)
     pd.testing.assert_frame_equal(resumed.tables["candidates"], table)
 

@@ -6,7 +6,6 @@ A flat prior on the log rate is the same as conditioning on the total, so the co
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from scipy import stats
 from scipy.special import softmax
 
 from bayes_epi.config.section import Section, Whole
@@ -31,7 +30,9 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
     profiles = np.abs(rng.normal(size=(count, len(species))))
     profiles[:, :count] *= np.eye(count)
     shapes = rng.normal(0, SHAPE_SD, count)
-    positive = stats.truncnorm(-shapes, np.inf, shapes)
+    from scipy.stats import truncnorm  # slow to import, and a fit needs none
+
+    positive = truncnorm(-shapes, np.inf, shapes)
     contributions = positive.rvs((scenario.days, count), rng) / np.hypot(positive.mean(), positive.std())
     noise_sd, effects = (NOISE_SHARE / rng.gamma(NOISE_SHAPE, size=len(species))) ** 0.5, rng.normal(0, EFFECT_SCALE, 2)
     table = pd.DataFrame(rng.normal(contributions @ profiles, noise_sd), columns=species)

@@ -43,7 +43,8 @@ def choice_notes(table: pd.DataFrame) -> list[Note]:
         names = (f"'{name}' ({gap:.0f} below the best)" for name, gap in zip(short["candidate"], gaps, strict=True))
         texts.append(
             f"Candidates that did NOT CONVERGE, whose marginal likelihoods are only rough: {listing(names)}. That is "
-            "usual with more sources than the data hold. Where one is the best or near it, raise `candidate_draws`."
+            "usual far below the best, where they get fewer draws, and with more sources than the data hold. "
+            "Where one is the best or near it, raise `candidate_draws`."
         )
     if not best["log_marginal"] - second["log_marginal"] > CLEAR_LEAD * np.hypot(best["mcse"], second["mcse"]):
         texts.append(

@@ -1,5 +1,6 @@
 """One candidate's marginal likelihood of the species, by bridge sampling with the contributions integrated out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,7 +17,9 @@ from bayes_epi.models.sources.likelihood import log_likelihood
 from bayes_epi.models.sources.sampler import Receptor
 from bayes_epi.models.sources.search import Search
 
-CHAINS, WARMUP = 8, 100
+CHAINS, WARMUP, FIRST_DRAWS = 8, 100, 400
+# In log marginal likelihood: many times the error of an estimate from chains that have not converged.
+OUT_OF_REACH = 20
 BRIDGE_DRAWS, BRIDGE_STRIDE, PROPOSALS, PARTICLES = 64, 3, 768, 4
 CHUNK_VALUES = 400_000
 # The marginal likelihood is also found with the profiles' prior this many times as wide.
@@ -50,6 +53,18 @@ class _Candidate(Target):
     def record(self, state: State) -> State:
         loadings, others = parameters(self.receptor, state)
         return self.receptor.results(state) | {"loadings": loadings, "others": others}
+
+
+def weigh_all(candidates: Sequence[tuple[Receptor, Search]], seed: int, most_draws: int) -> list[Evidence]:
+    """Of one data set. A candidate with too many sources may never converge, so only a contender gets every draw."""
+    first = [weigh(*candidate, seed, min(FIRST_DRAWS, most_draws)) for candidate in candidates]
+    best = max(float(found.log_marginal.nan_to_num(-torch.inf)) for found in first)
+    return [
+        found
+        if most_draws <= FIRST_DRAWS or found.converged or found.log_marginal < best - OUT_OF_REACH
+        else weigh(*candidate, seed, most_draws)
+        for candidate, found in zip(candidates, first, strict=True)
+    ]
 
 
 @torch.no_grad()

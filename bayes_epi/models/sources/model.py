@@ -17,7 +17,7 @@ from bayes_epi.engine.target import Quantity
 from bayes_epi.errors import Note
 from bayes_epi.models.base import Model
 from bayes_epi.models.sources.choice import candidates_table, choice_notes
-from bayes_epi.models.sources.evidence import weigh
+from bayes_epi.models.sources.evidence import weigh_all
 from bayes_epi.models.sources.health import NormalHealth
 from bayes_epi.models.sources.modes import mode_notes, modes_table
 from bayes_epi.models.sources.network import Network, People
@@ -59,8 +59,8 @@ class SourcesModel(Model):
 
     def _weighed(self) -> pd.DataFrame:
         seed, most = self.settings.sampler.seed, self.settings.candidate_draws
-        evidence = [weigh(self.receptor_of(name), self.found(name), seed, most) for name in self.patterns]
-        return candidates_table(self.patterns, evidence, self.labels.species)
+        candidates = [(self.receptor_of(name), self.found(name)) for name in self.patterns]
+        return candidates_table(self.patterns, weigh_all(candidates, seed, most), self.labels.species)
 
     @cached_property
     def chosen(self) -> str:

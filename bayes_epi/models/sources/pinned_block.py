@@ -4,6 +4,7 @@ A marker's errors and its source's contributions all but fix each other, so draw
 moves with those contributions integrated out, and they are then drawn afresh.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -14,7 +15,7 @@ from bayes_epi.engine.warmup import WarmupPhase, tune_step
 from bayes_epi.models.sources.contribution_block import ContributionBlock
 from bayes_epi.models.sources.readings import NOISE_SHAPE
 from bayes_epi.ops import random
-from bayes_epi.ops.linalg import where_batch
+from bayes_epi.ops.linalg import squared_norm, where_batch
 from bayes_epi.ops.natural import NaturalNormals, draw_nonnegative
 
 
@@ -76,12 +77,15 @@ class PinnedBlock(Block):
         rest = partner.values - (partner.loadings.mT @ values)[..., 0, :] + loading * values[..., row, :]
         rise = log_changes.expm1() / state["noise"].gather(-1, partner.place)
         before, weighted = given[1].square(), partner.weights * rest
-        root = (before + rise * partner.weights * loading.square()).sqrt()
-        scaled = (given[0] * before + rise * loading * weighted) / root
-        each = scaled.square() / 2 - root.log()
-        each = each + torch.special.log_ndtr(scaled) if self.is_nonnegative else each
+        root = before.addcmul(rise, partner.weights * loading.square()).sqrt()
+        scaled = (given[0] * before).addcmul(rise * loading, weighted).div_(root)
+        each = (
+            squared_norm(scaled) / 2 + _log_masses(scaled, root)
+            if self.is_nonnegative
+            else (scaled.square() / 2 - root.log()).sum(-1)
+        )
         own = partner.shape * log_changes - rise * (partner.scale + (weighted * rest).sum(-1, keepdim=True) / 2)
-        return each.sum(-1) + own[..., 0], scaled / root, root
+        return each + own[..., 0], scaled.div_(root), root
 
     def step(self, state: State, generator: Generator) -> Step:
         conditional, values, rates = self.contributions.conditional(state), state["contributions"].clone(), []
@@ -109,6 +113,15 @@ class PinnedBlock(Block):
         if self.is_nonnegative:
             return draw_nonnegative(centre, root, generator)
         return centre + random.normal(centre.shape, generator) / root
+
+
+def _log_masses(scaled: Tensor, root: Tensor) -> Tensor:
+    """Σ log(Φ(scaled) / root), up to a constant, in a third of the time that `log_ndtr` takes.
+
+    NaN where Φ may underflow. A move is then refused in both directions, which leaves the posterior as it is.
+    """
+    total = (scaled * -math.sqrt(0.5)).erfc_().div_(root).log_().sum(-1)
+    return total.where(scaled.amin(-1) > -random.FAR_TAIL, torch.nan)
 
 
 def _most_telling(state: State) -> Tensor:
