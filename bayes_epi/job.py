@@ -69,7 +69,7 @@ class Job:
     @torch.no_grad()
     def require_memory(self) -> None:
         """NUTS runs one chain at a time, and needs no more than the model's own blocks do for one."""
-        sampler, model = self.settings.sampler, self._own_sampler()
+        sampler, model = self.settings.sampler, self._own_sampler().for_sizing()
         own = len(self.workers.share(sampler.chains)) if model.site_share.is_whole else sampler.chains
         with advising_on_memory(SMALLER_DATA):
             needs = sampling_needs(model, sampler, self.device, 1 if sampler.method == "nuts" else max(own, 1))

@@ -33,6 +33,10 @@ class Model(Target):
     def joint_values(self, state: State) -> State:
         """The state as values of the joint's sample sites, each `[replicate, chain, ...]`."""
 
+    def for_sizing(self) -> "Model":
+        """A model that needs as much memory, and starts at once."""
+        return self
+
     def choose(self, remembered: Callable[[Callable[[], Any]], Any]) -> None:
         """Make any costly choice that precedes sampling, by way of `remembered`, so that a resumed run keeps it."""
 

@@ -7,7 +7,7 @@ EL_PASO = """
 model: sources
 data: {path: elpaso.csv}
 sources: {nitrate: {marker: NV_NO3}, dust: {marker: Si}, sulfate: {marker: SO4}, combustion: {marker: EC}}
-sampler: {chains: 32, draws: 1500, warmup: 100, device: cpu}
+sampler: {chains: 256, draws: 700, warmup: 40, device: cpu}
 """
 
 

@@ -49,6 +49,10 @@ class SourcesModel(Model):
         self._searches: dict[str, Search] = {}
         self._latent: tuple[Run, int, LatentDraws] | None = None
 
+    def for_sizing(self) -> Model:
+        largest = max(self.patterns.values(), key=lambda pattern: len(pattern.sources))
+        return _Unsearched(self.base, {"largest": largest}, self.labels, self.settings)
+
     def choose(self, remembered: Callable[[Callable[[], Any]], Any]) -> None:
         if len(self.patterns) > 1:
             self.candidates = pd.DataFrame(remembered(lambda: self._weighed().to_dict("list")))
@@ -158,6 +162,11 @@ class SourcesModel(Model):
                 ended = Run(self, run.settings.model_copy(update={"draws": 4}), self.device).complete()
             self._latent = run, run.iteration, LatentDraws.after(self.receptor, ended)
         return self._latent[2]
+
+
+class _Unsearched(SourcesModel):
+    def initial_state(self, chains: int, generator: Generator) -> State:
+        return self.receptor.start_at(self.receptor.profiles.free.to(self.base.readings.values).repeat(1, chains, 1, 1))
 
 
 def profile_prior(pattern: Pattern, settings: SourcesSettings, device: torch.device) -> ProfilePrior:
