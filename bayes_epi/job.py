@@ -25,7 +25,7 @@ from bayes_epi.engine.target import LOG_LIKELIHOOD, Target
 from bayes_epi.engine.workers import ALONE, Workers
 from bayes_epi.errors import InputError
 from bayes_epi.models import find_model
-from bayes_epi.models.base import Analysis
+from bayes_epi.models.base import Analysis, Model
 from bayes_epi.models.fit_checks import FitChecks, by_observation, check_fit
 from bayes_epi.models.observations import Observations, WithLogLikelihood, from_all_workers
 from bayes_epi.outputs.findings import Findings
@@ -69,7 +69,7 @@ class Job:
     @torch.no_grad()
     def require_memory(self) -> None:
         """NUTS runs one chain at a time, and needs no more than the model's own blocks do for one."""
-        sampler, model = self.settings.sampler, self._own_sampler().for_sizing()
+        sampler, model = self.settings.sampler, self._own_sampler(self.analysis.model.for_sizing())
         own = len(self.workers.share(sampler.chains)) if model.site_share.is_whole else sampler.chains
         with advising_on_memory(SMALLER_DATA):
             needs = sampling_needs(model, sampler, self.device, 1 if sampler.method == "nuts" else max(own, 1))
@@ -133,14 +133,14 @@ class Job:
         folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished
         return result.summary()
 
-    def _own_sampler(self) -> Target:
-        model, observations = self.analysis.model, self.analysis.observations
+    def _own_sampler(self, model: Model) -> Target:
+        observations = self.analysis.observations
         return WithLogLikelihood(model, observations) if observations and self.settings.checks.log_likelihood else model
 
     def _target(self) -> Target:
         model = self.analysis.model
         if self.settings.sampler.method != "nuts":
-            return self._own_sampler()
+            return self._own_sampler(model)
         from bayes_epi.blocks.nuts import NutsTarget  # Pyro is slow to import, and most runs need none
 
         return NutsTarget(model.joint, model.joint_start, model.quantities)

@@ -80,7 +80,7 @@ def test_a_sweep_reads_nothing_on_the_host(name, generator):
     assert not in_sweep and len(reads.seen) == 1
 
 
-@pytest.mark.parametrize("name", ["lag_hamiltonian", "pooling", "surface"])
+@pytest.mark.parametrize("name", ["lag_hamiltonian", "pooling", "surface", "sources_ragged", "sources_normal"])
 def test_pyros_nuts_can_start_under_flat_and_proper_priors(name):
     model = analyse(CONFIGS[name]()).model
     run = sample(

@@ -1,7 +1,8 @@
-from dataclasses import astuple, replace
+from dataclasses import asdict, astuple, replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -15,8 +16,10 @@ from bayes_epi.models.sources.likelihood import log_likelihood
 from bayes_epi.models.sources.readings import fitted_values, species_evidence
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import gram, squared_norm
+from bayes_epi.toolkit import sample
 from tests.support.examples import network_config, ragged_sources_config, sources_config
-from tests.support.proofs import FAMILY_ERROR, analyse, assert_agrees_with_nuts, joint_log_density
+from tests.support.proofs import FAMILY_ERROR, analyse, assert_same_posterior, joint_log_density
+from tests.support.r import run_r
 from tests.support.receptors import from_the_prior
 
 NORMAL = {"contributions": "normal"}
@@ -268,13 +271,61 @@ def test_a_wrong_conditional_does_not(module, constant, wrong, only, monkeypatch
     assert geweke_p_value("network", only) < FAMILY_ERROR
 
 
-# Proof 3: against NUTS. The cases in test_cases.py are further judges.
+# Proof 3: against JAGS. The cases in test_cases.py are further judges.
+
+JAGS_CONTRIBUTIONS = {
+    "nonnegative": """
+        for (k in 1:2) {
+            shape[k] ~ dnorm(0, 1 / 16)
+            tau[k] <- 1 + shape[k]^2 + shape[k] * dnorm(shape[k], 0, 1) / pnorm(shape[k], 0, 1)
+            for (t in 1:n) { A[t, k] ~ dnorm(shape[k] / sqrt(tau[k]), tau[k]) T(0,) }
+        }
+        mu <- rep(0, 5)""",
+    "normal": """
+        precision ~ dwish(eye, 4)
+        for (t in 1:n) { A[t, 1:2] ~ dmnorm(c(0, 0), precision) }
+        for (j in 1:5) { mu[j] ~ dnorm(0, 1) }""",
+}
+JAGS_REST = """
+    for (j in 1:5) {
+        for (k in 1:2) { raw[k, j] ~ dnorm(0, 1) T(0,); P[k, j] <- raw[k, j] * (j != 3 - k) }
+        inverse[j] ~ dgamma(1, noise_scale[j])
+        for (t in 1:n) {
+            x[t, j] ~ dnorm(mu[j] + inprod(A[t, ], P[, j]), inverse[j] * weight[t, j])
+            above[t, j] ~ dinterval(x[t, j], limit[t, j])
+        }
+    }
+    for (k in 1:2) { beta[k] ~ dnorm(0, 1); gamma[k] ~ dnorm(0, 1e-6); mass[k] <- inprod(P[k, ], size) }
+    for (t in 1:n) { y[t] ~ dpois(exp(inprod(A[t, ], beta) + gamma[1] + gamma[2] * temp[t])) }
+    kept <- c(beta / mass, P[1, 3:5] * size[3:5] / mass[1], P[2, 3:5] * size[3:5] / mass[2], size / sqrt(inverse))"""
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nonnegative_ragged", "normal_counts"])
-def test_the_posterior_agrees_with_nuts(name):
-    assert_agrees_with_nuts(analyse(CONFIGS[name]()).model)
+@pytest.mark.parametrize("contributions", JAGS_CONTRIBUTIONS)
+def test_the_posterior_agrees_with_jags(contributions):
+    config = ragged_sources_config({"contributions": contributions, "sources.traffic.profile": {}}, events=5, noise=0.5)
+    model = analyse(config).model
+    parts = {
+        name: pd.DataFrame(x[0, 0].T.double().numpy())
+        for name, x in asdict(model.receptor.readings).items()
+        if x.ndim == 4
+    }
+    constants = pd.DataFrame({name: getattr(model.receptor.readings, name)[0, 0] for name in ("scale", "noise_scale")})
+    code = f"""
+    limit <- as.matrix(values); weight <- as.matrix(weights); below <- as.matrix(censored) > 0
+    data <- list(
+        n = 30, x = ifelse(below | weight == 0, NA, limit), above = ifelse(below, 0, NA), limit = limit,
+        weight = ifelse(weight > 0, weight, 1), size = constants$scale, noise_scale = constants$noise_scale,
+        y = days$outcome, temp = days$temp - mean(days$temp), eye = diag(2))
+    starts <- lapply(1:2, function(seed) list(
+        x = ifelse(below, limit - 0.1, NA), A = pmax(limit[, 1:2], 0.01), raw = matrix(0.5, 2, 5), beta = c(0, 0),
+        gamma = c(1.5, 0), inverse = rep(5, 5), .RNG.name = "base::Mersenne-Twister", .RNG.seed = seed))
+    fit <- jags.model(textConnection("model {{ {JAGS_CONTRIBUTIONS[contributions]}{JAGS_REST} }}"), data, starts, 2)
+    out <- as.data.frame(as.matrix(coda.samples(fit, "kept", 30000, thin = 10)))"""
+    theirs = run_r(code, "rjags", constants=constants, days=config["data"]["path"], **parts)
+    draws = sample(model, chains=16, draws=1000, seed=1, device="cpu").draws
+    ours = torch.cat([draws["effect"][0], draws["profile"][0, :, 2:].flatten(0, 1), draws["noise_sd"][0]])
+    assert_same_posterior(ours, torch.tensor(theirs.to_numpy().T).unflatten(1, (2, -1)))
 
 
 # Proof 4: fast paths against dense ones, and batches against single fits.

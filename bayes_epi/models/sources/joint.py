@@ -50,7 +50,10 @@ def site_values(receptor: Receptor, state: State) -> State:
     if readings.censored is not None:
         values["below_limit"] = (readings.values - state["completed"])[..., readings.censored[0, 0]]
     if isinstance(receptor.prior, NormalPrior):
-        values |= {f"{part}_root": torch.linalg.cholesky(state[f"{part}.precision"]) for part in receptor.prior.parts}
+        for part in receptor.prior.parts:
+            root = torch.linalg.cholesky(state[f"{part}.precision"])
+            values[f"{part}_diagonal"] = root.diagonal(dim1=-2, dim2=-1)
+            values |= {f"{part}_below": root[..., _below(root)]} if receptor.sources > 1 else {}
         values |= {layer.name: state[layer.name][..., layer.active] for layer in receptor.layers}
     return values
 
@@ -79,12 +82,18 @@ def _normal_contributions(prior: NormalPrior, like: Tensor, sources: int, sample
 
 def _wishart(part: str, df: Tensor, inverse_scale: float, size: int) -> Tensor:
     """Sampled as its Cholesky factor."""
-    free = dist.ImproperUniform(dist.constraints.lower_cholesky, (), (size, size))
-    root, eye = pyro.sample(f"{part}_root", free), torch.eye(size, dtype=df.dtype, device=df.device)
+    eye = torch.eye(size, dtype=df.dtype, device=df.device)
+    root = sample_positive(f"{part}_diagonal", df, size).diag()
+    if size > 1:
+        root = root.masked_scatter(_below(root), sample_flat(f"{part}_below", df, size * (size - 1) // 2))
     jacobian = (torch.arange(size, 0, -1, device=df.device) * root.diagonal().log()).sum()
     wishart = torch.distributions.Wishart(df, precision_matrix=inverse_scale * eye, validate_args=False)
     pyro.factor(f"{part}_wishart", wishart.log_prob(root @ root.T) + jacobian)
     return root @ root.T
+
+
+def _below(matrix: Tensor) -> Tensor:
+    return torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).tril(-1)
 
 
 def _normal_columns(name: str, mean: Tensor, precision: Tensor) -> Tensor:
