@@ -175,7 +175,8 @@ def a_damaged_file_is_read_or_explained_but_never_crashes(path, dialect, chance)
         assert str(path) in str(error)
 
 
-@pytest.mark.parametrize("seeds", [range(200), pytest.param(range(200, 3000), marks=pytest.mark.slow)], ids=str)
+# In 920, a title that splits at a semicolon has as many rows as the table.
+@pytest.mark.parametrize("seeds", [range(200), [920], pytest.param(range(200, 3000), marks=pytest.mark.slow)], ids=str)
 @pytest.mark.parametrize(
     "claim",
     [

@@ -73,7 +73,7 @@ def _likeliest_separator(text: str, settings: TableSettings) -> str:
     first = (settings.header_row or 1) - 1
     sample = list(islice(_lines(text[:_SAMPLE_CHARACTERS]), settings.last_row))[first : first + _SAMPLE_LINES]
 
-    def merit(separator: str) -> tuple[bool, bool, int]:
+    def merit(separator: str) -> tuple[bool, bool, int, bool]:
         rows, faults = _split(sample, separator)
         return Shape({line: row for line, row in rows.items() if line not in faults}).merit
 

@@ -49,14 +49,20 @@ class Shape:
         self.values = {at: kind for at, kind in enumerate(best) if columns[at][kind] >= max(columns[at][_WORD], 1)}
 
     @property
-    def merit(self) -> tuple[bool, bool, int]:
+    def merit(self) -> tuple[bool, bool, int, bool]:
         """Greater where the rows were split more rightly."""
         last = [row for row in self.sample.values() if len(row) == self.width][-20:]
         columns = islice(zip(*last, strict=True), _SAMPLE_COLUMNS)
         unsplit = sum(2 * sum(map(_holds_several, column)) >= len(column) for column in columns)
         has_header = any(len(self.sample[line]) in (self.width, max(self.width - 1, 2)) for line in self._headings)
         is_table = self.width > 1 and 4 * len(self.body) > len(self.sample) - _TITLE_ROWS
-        return is_table, has_header and bool(self.values) and len(self.body) > 1, -unsplit
+        return is_table, has_header and bool(self.values) and len(self.body) > 1, -unsplit, self._is_headed
+
+    @property
+    def _is_headed(self) -> bool:
+        """Whether a full row of names stands above the values, as none does where only a title was split."""
+        full = [line for line in self._headings if len(self.sample[line]) == self.width]
+        return bool(full) and any(line > full[0] and self.has_values(row) for line, row in self.sample.items())
 
     def header(self, wanted: set[str]) -> int:
         """The row with most of the `wanted` names. Failing that, the fullest row of words above the values."""
