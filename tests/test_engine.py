@@ -3,7 +3,7 @@ import torch
 
 from bayes_epi import InputError
 from bayes_epi.engine.device import choose_device
-from bayes_epi.engine.stopping import has_converged
+from bayes_epi.engine.stopping import has_converged, is_worth_showing
 from bayes_epi.ops import random
 from bayes_epi.outputs.summary import run_facts
 from bayes_epi.toolkit import Block, Quantity, Step, Target, sample
@@ -85,3 +85,8 @@ def test_cuda_where_there_is_none(monkeypatch):
     assert choose_device("auto").type == "cpu"
     with pytest.raises(InputError, match=r"no CUDA device.*cpu or auto"):
         choose_device("cuda")
+
+
+def test_a_run_of_set_length_checks_less_often_once_checks_are_dear():
+    few, many = ([n for n in range(2000) if is_worth_showing(n, chains, 2000)] for chains in (4, 256))
+    assert few[:9] == [100, 200, 300, 400, 500, 600, 700, 800, 1000] and many == [100, 200, 400, 800]

@@ -10,7 +10,7 @@ from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.diagnostics.summary import convergence
 from bayes_epi.engine.chains import Chains
 from bayes_epi.engine.draws import Draws
-from bayes_epi.engine.stopping import has_converged, is_check_due
+from bayes_epi.engine.stopping import has_converged, is_check_due, is_worth_showing
 from bayes_epi.engine.target import Target
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.engine.workers import ALONE
@@ -76,8 +76,9 @@ class Run:
         return self
 
     def check_if_due(self, observers: Sequence[Observer] = ()) -> None:
-        count = self.draws.count
-        if count != self._checked_at and (count >= self.most_draws or is_check_due(count)):
+        count, total = self.draws.count, self.settings.draws
+        is_due = is_worth_showing(count, self.settings.chains, total) if total else is_check_due(count)
+        if count != self._checked_at and (count >= self.most_draws or is_due):
             self.diagnostics, self._checked_at = self._diagnose(), count
             for observer in observers:
                 observer.after_check(self)

@@ -17,7 +17,10 @@ exposure:
 """
 FAMILIES = {
     "linear": (("sampler.chains=64", "sampler.draws=1000"), "200"),
-    "logistic": (("family=binomial", "data.outcome=Ybinary", "sampler.chains=16", "sampler.draws=800"), "15"),
+    "logistic": (
+        ("family=binomial", "data.outcome=Ybinary", "sampler.chains=64", "sampler.draws=500", "sampler.warmup=80"),
+        "15",
+    ),
 }
 
 
