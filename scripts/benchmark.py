@@ -34,13 +34,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join(BENCHMARKS)}; all by default")
     parser.add_argument("--numpyro-python", default=sys.executable, help="a Python that has NumPyro")
+    parser.add_argument("--device", default="cpu", help="where whole commands run, such as cuda")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")
+    if options.write and options.device != "cpu":
+        parser.error("the table in docs/performance.md is of the CPU, so --write cannot go with another --device")
     print(HEADER, end="")
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), options.numpyro_python)
+        bench = Bench(Path(folder), options.numpyro_python, options.device)
         for name in options.names or BENCHMARKS:
             try:
                 row = BENCHMARKS[name](bench)

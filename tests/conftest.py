@@ -9,6 +9,21 @@ import pytest
 import torch
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", help="also run every model on this device, such as cuda, and compare with the CPU")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("device"):
+        config.hook.pytest_deselected(items=[item for item in items if "device" in item.fixturenames])
+        items[:] = [item for item in items if "device" not in item.fixturenames]
+
+
+@pytest.fixture
+def device(request):
+    return request.config.getoption("device")
+
+
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(1)

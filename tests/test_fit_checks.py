@@ -154,6 +154,7 @@ def checked(config, draws=100):
 
 
 SEASONAL = {"confounders": "weekday + trend(4) + ns(temp, 3)"}
+QUICK = ("poisson", "overdispersed", "multicentre")
 RIGHT = {
     "poisson": lambda: lag_config(SEASONAL | {"family": "poisson"}, days=700),
     "overdispersed": lambda: lag_config(SEASONAL | {"likelihood": "normal"}, days=700, dispersion=3, events=100),
@@ -164,9 +165,7 @@ RIGHT = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "expected")) for name in RIGHT]
-)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in RIGHT])
 def test_the_right_model_passes(name):
     checks, table = checked(RIGHT[name]())
     limit = stats.norm.isf(FAMILY_ERROR / (10 * len(RIGHT)))

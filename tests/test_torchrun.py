@@ -77,6 +77,7 @@ def test_a_killed_worker_stops_the_others_and_resuming_changes_no_byte(config, u
         assert (tmp_path / name).read_bytes() == (unbroken[0] / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_a_run_passes_between_sites_one_process_and_chains(unbroken, tmp_path):
     folder = shutil.copytree(unbroken[0], tmp_path / "copy")
     before = bayes_epi.resume(folder, ["sampler.draws=40"], quiet=True).posterior

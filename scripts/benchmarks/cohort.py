@@ -29,7 +29,7 @@ def against_bspme(bench: Bench, family: str) -> Row:
     peer, config = bench.r("cohort_bspme.R", bench.folder, family, needs="bspme"), bench.folder / "houston.yaml"
     config.write_text(EXAMPLE)
     overrides, goal = FAMILIES[family]
-    ours, rate = bench.fit(config, *overrides, "sampler.device=cpu").ess_rate("effect"), peer["ess"] / peer["seconds"]
+    ours, rate = bench.fit(config, *overrides).ess_rate("effect"), peer["ess"] / peer["seconds"]
     text = f"{rate:.1f} ESS/s, bspme {peer['version']}"
     return Row(f"Cohort, Houston, {family}", f"{ours:,.0f} ESS/s", text, times(ours / rate), goal)
 
@@ -38,7 +38,7 @@ def against_bspme(bench: Bench, family: str) -> Row:
 def _births(bench: Bench, people: int) -> TimedFit:
     scenario = {"people": people, "monitors": 21, "days": 731, "window": 280}
     config: Path = bayes_epi.simulate("cohort", scenario, out=bench.folder / f"births_{people}")
-    fit = bench.fit(config, "sampler.device=cpu")
+    fit = bench.fit(config)
     assert bayes_epi.load(fit.folder).converged
     return fit
 

@@ -51,6 +51,8 @@ class TimedFit:
 class Bench:
     folder: Path
     numpyro_python: str
+    device: str = "cpu"
+    """For whole commands. What is timed in memory stays on the CPU."""
 
     def fit(self, config: Path, *overrides: str) -> TimedFit:
         """The whole command: imports, reading, warm-up, draws, checkpoints, TensorBoard and the report."""
@@ -78,7 +80,8 @@ class Bench:
 
     def _timed(self, launcher: list[str], arguments: list[str], environment: dict[str, str]) -> TimedFit:
         out, start = Path(tempfile.mkdtemp(dir=self.folder)), time.perf_counter()
-        command = [*launcher, sys.executable, "-c", _REPORTING_PEAK, *arguments, "--out", str(out)]
+        device = f"{'sampler.' * (arguments[0] == 'fit')}device={self.device}"
+        command = [*launcher, sys.executable, "-c", _REPORTING_PEAK, *arguments, device, "--out", str(out)]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | environment)
         kilobytes = sum(map(int, re.findall(r"VmHWM:\s*(\d+)", done.stdout)))
         return TimedFit(out, time.perf_counter() - start, kilobytes * 1024 / 1e9)

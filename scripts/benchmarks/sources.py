@@ -21,7 +21,7 @@ def against_bayesmrm(bench: Bench) -> Row:
 
 def choice(bench: Bench) -> Row:
     config = bayes_epi.simulate("sources", {"sources": 4, "species": 20, "days": 1000}, out=bench.folder / "choice")
-    fit = bench.fit(config, "sources={min: 2, max: 6}", "sampler.device=cpu")
+    fit = bench.fit(config, "sources={min: 2, max: 6}")
     result = bayes_epi.load(fit.folder)
     assert result.converged
     ours = f"{fit.seconds:.0f} s, {fit.gigabytes:.1f} GB"

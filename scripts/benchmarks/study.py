@@ -33,7 +33,7 @@ SMALL: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
 
 
 def lee_table2(bench: Bench) -> Row:
-    run = bench.on_workers(2, "study", TABLE_2, "device=cpu")
+    run = bench.on_workers(2, "study", TABLE_2)
     table = pd.read_csv(run.folder / "study.csv")
     work = f"All of lee_table2.yaml on two workers: {table['replicates'].sum():,} fits"
     result = f"{table['failed'].sum()} failed, {table['not_converged'].sum()} not converged"

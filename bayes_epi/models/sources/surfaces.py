@@ -25,9 +25,9 @@ AXES = ("kept", "source", "day", "term")
 def surface_draw(receptor: Receptor, state: State, generator: Generator) -> State:
     """In the species' unit. The first term of the heights is the day's level, and the others are the bumps'."""
     roots = {name: inverse_lower(cholesky(state[f"{name}.precision"])).mT for name in (LOCAL, "persistent", "daily")}
-    bumps = sum(layer.at_knots(state[layer.name], roots[layer.name], generator) for layer in receptor.layers[1:])
+    bumps = [layer.at_knots(state[layer.name], roots[layer.name], generator) for layer in receptor.layers[1:]]
     level, masses = state["regional"] + receptor.levels(state)[..., None], receptor.masses(state)
-    heights = torch.cat([level[..., None], torch.as_tensor(bumps)], -1) * masses[..., None, None]
+    heights = torch.cat([level[..., None], sum(bumps[1:], bumps[0])], -1) * masses[..., None, None]
     return {"heights": heights.float(), "local_sd": roots[LOCAL].norm(dim=-1) * masses}
 
 
