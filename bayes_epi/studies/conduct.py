@@ -16,9 +16,7 @@ from bayes_epi.studies.result import Study
 
 
 def new_folder(out: Path | None, name: str, workers: Workers) -> Path:
-    path = workers.first_does(lambda: out or RunFolder.under_logs(name).path)
-    workers.first_does(lambda: path.mkdir(parents=True, exist_ok=True))
-    return path
+    return workers.first_does(lambda: RunFolder.made(out) if out else RunFolder.under_logs(name)).path
 
 
 @contextmanager
