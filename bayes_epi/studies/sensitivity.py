@@ -189,8 +189,8 @@ def _findings(path: Path, table: pd.DataFrame) -> Study:
     for text, runs in fits[fits["warnings"] != ""].groupby("warnings", sort=False)["run"]:
         texts.append(f"In {listing(runs)}: {text}")
     sentences = [
-        f"The posterior mean of {name} runs from {rows['mean'].min():.3g} to {rows['mean'].max():.3g}. Its 95% interval "
-        f"excludes zero in {((rows['q2.5'] > 0) | (rows['q97.5'] < 0)).sum()} of {counted(len(rows), 'fit')}."
+        f"The posterior mean of {name} runs from {rows['mean'].min():.3g} to {rows['mean'].max():.3g}. Its 95% "
+        f"interval excludes zero in {((rows['q2.5'] > 0) | (rows['q97.5'] < 0)).sum()} of {counted(len(rows), 'fit')}."
         for name, rows in list(fitted.groupby("quantity", sort=False))[:MOST_PLOTTED]
     ]
     plot = Plot(partial(_figure, table), "Posterior medians with 95% intervals, on the link scale and per increment.")

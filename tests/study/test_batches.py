@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.engine.block import Block, Step
@@ -15,12 +16,13 @@ from bayes_epi.models.batching import Replicate
 from bayes_epi.models.cohort import low_rank, replicates
 from bayes_epi.models.settling import settle
 from bayes_epi.models.sources.plug_in import PluggedIn
+from bayes_epi.models.sources.replicates import weigh_together
 from bayes_epi.ops import random
 from bayes_epi.studies.batches import Batches
 from bayes_epi.studies.scenarios import scenarios_of
 from bayes_epi.studies.settings import StudySettings
 from bayes_epi.toolkit import sample
-from tests.support.proofs import assert_same_posterior
+from tests.support.proofs import FAMILY_ERROR, assert_same_posterior
 
 CPU = torch.device("cpu")
 SERIES = {"sites": 3, "days": 90, "curve": [0.02, 0.01]}
@@ -130,6 +132,22 @@ def test_plugged_in_contributions_give_least_squares():
     mean, se = least_squares(columns[1]["outcome"], columns[1][["s1", "s2", "temp"]])
     exact = 10 * (mean[:2, None, None] + se[:2, None, None] * np.random.default_rng(0).standard_t(296, (2, 4, 5000)))
     assert_same_posterior(draws[1], torch.tensor(exact))
+
+
+@pytest.mark.slow
+def test_candidates_with_different_zeros_weigh_together_as_they_do_alone():
+    def marked(example, index):
+        return replace(
+            example, config=example.config | {"sources": {"a": {"marker": "s1"}, "b": {"marker": second[index]}}}
+        )
+
+    second = ["s2", "s3"]
+    models = [alone(each) for each in replicates_of("sources", SPECIES, {"candidate_draws": 300}, 2, marked)]
+    together, own = weigh_together(models), weigh_together(models[1:])
+    tolerance = stats.norm.isf(FAMILY_ERROR / 2) * together.error[1].hypot(own.error[0])
+    with_the_first_zeros = weigh_together([alone(replicates_of("sources", SPECIES, {"candidate_draws": 300}, 2)[1])])
+    gaps = (together.log_marginal[1] - torch.cat([own.log_marginal, with_the_first_zeros.log_marginal])).abs()
+    assert gaps[0] < tolerance < gaps[1]
 
 
 def test_a_replicate_that_loses_a_site_is_fitted_alone_and_a_hopeless_one_is_named():

@@ -13,12 +13,12 @@ from bayes_epi.config.section import Positive
 from bayes_epi.errors import InputError
 from bayes_epi.models.batching import Batching, Member, Replicate, grouped, layout_of, side_by_side
 from bayes_epi.models.settling import settle_all
-from bayes_epi.models.sources.evidence import weigh
+from bayes_epi.models.sources.evidence import Evidence, weigh
 from bayes_epi.models.sources.model import SourcesModel
 from bayes_epi.models.sources.plug_in import AveragedSources, PluggedIn
 from bayes_epi.models.sources.prepare import prepare
 from bayes_epi.models.sources.readings import NOISE_SHARE, Readings
-from bayes_epi.models.sources.search import NAMINGS, RANDOM_STARTS
+from bayes_epi.models.sources.search import NAMINGS, RANDOM_STARTS, search
 from bayes_epi.models.sources.settings import SourcesSettings
 
 _PREPARED = "prepared"
@@ -95,14 +95,23 @@ def _choices(members: dict[int, tuple[SourcesModel, dict]]) -> dict[int, tuple[s
         for name in model.patterns
         if len(model.patterns) > 1 and _evidence_key(model, name) not in memo
     }
-    for batch in grouped(unweighed, _layout):
-        model = _stacked(list(batch.values()))
-        seed, most = model.settings.sampler.seed, model.settings.candidate_draws
-        found = weigh(model.receptor, model.found(model.chosen), seed, most)
+    for batch in grouped(unweighed, _candidate_layout):
+        found = weigh_together(list(batch.values()))
         scores = found.log_marginal.nan_to_num(-torch.inf).tolist()
         for (at, name), score, converged in zip(batch, scores, found.converged.tolist(), strict=True):
             members[at][1][_evidence_key(members[at][0], name)] = score, converged
     return {at: _best(*member) for at, member in members.items()}
+
+
+def weigh_together(models: Sequence[SourcesModel]) -> Evidence:
+    """One candidate of each. Their zeros may lie in different places, as where markers are proposed."""
+    model, free = _stacked(models), torch.cat([each.receptor.profiles.free for each in models])
+    receptor, seed = (
+        replace(model.receptor, profiles=replace(model.receptor.profiles, free=free)),
+        model.settings.sampler.seed,
+    )
+    found = search(receptor, torch.Generator(model.device).manual_seed(seed + 1))
+    return weigh(receptor, found, seed, model.settings.candidate_draws)
 
 
 def _best(model: SourcesModel, memo: dict) -> tuple[str, bool]:
@@ -135,10 +144,15 @@ def _only(model: SourcesModel, candidate: str) -> SourcesModel:
 
 
 def _layout(model: SourcesModel) -> Hashable:
-    readings, health = model.base.readings, model.base.health
-    shapes = (readings.values.shape, readings.weights.shape, health and health.outcome.basis.shape)
-    pattern, settings = vars(model.patterns[model.chosen]), model.settings.model_dump_json()
-    return layout_of(model.labels.species, pattern, shapes, readings.censored is None, settings)
+    return _candidate_layout(model), layout_of(vars(model.patterns[model.chosen]))
+
+
+def _candidate_layout(model: SourcesModel) -> Hashable:
+    readings, health, free = model.base.readings, model.base.health, model.patterns[model.chosen].free
+    shapes = (readings.values.shape, readings.weights.shape, health and health.outcome.basis.shape, free.shape)
+    return layout_of(
+        model.labels.species, shapes, free.sum(), readings.censored is None, model.settings.model_dump_json()
+    )
 
 
 def _stacked(models: Sequence[SourcesModel]) -> SourcesModel:
