@@ -3,7 +3,7 @@
 simulator: multicentre
 simulation: {sites: 10, people: 1000, confounders: 1, effect: -0.05}
 grid:
-  relative_error: [0.15, 0.3]
+  relative_error: [0.2, 0.5]
 methods:
   multiplier_0: {error_multiplier: 0}
   multiplier_1: {error_multiplier: 1}
