@@ -1,7 +1,7 @@
-# Six of ten sites measure exposure one day in three. What does imputing the rest win back?
+# Six of eight sites measure exposure one day in three. What does imputing the rest win back?
 # Run it with: bayes-epi study configs/studies/imputation.yaml
 simulator: distributed_lag
-simulation: {sites: 10, sparse_sites: 6, every: 3, days: 365, events: 50, site_sd: 0.001}
+simulation: {sites: 8, sparse_sites: 6, every: 3, days: 365, events: 50, site_sd: 0.001}
 scenarios:
   effect: {curve: [0.008, 0.005, 0.002]}
   no_effect: {curve: [0, 0, 0], site_sd: 0, dispersion: 1.5, residual_autocorrelation: 0.3}

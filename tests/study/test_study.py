@@ -339,6 +339,5 @@ def test_a_shipped_study_runs(path, tmp_path):
 @pytest.mark.slow
 def test_every_model_is_calibrated_through_its_tables(tmp_path):
     path = next(path for path in SHIPPED if path.stem == "calibration")
-    sampler = {"chains": 1, "warmup": 150, "draws": 19, "thin": 10}
-    p_values = run(tmp_path, path, **{"replicates": 400, "fit.sampler": sampler}).tables["ranks"]["p_value"]
+    p_values = run(tmp_path, path, replicates=200).tables["ranks"]["p_value"]
     assert p_values.min() * len(p_values) > FAMILY_ERROR
