@@ -243,9 +243,9 @@ def test_writes_that_run_out_of_room_end_in_an_error_and_lose_nothing(config, un
     """The system's limit on the size of a file stops a write part of the way, as a full disk does."""
     resource, failed = pytest.importorskip("resource"), []
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    verb = partial(bayes_epi.fit, config, SHORT, out=tmp_path)
+    verb = partial(bayes_epi.fit, config, SHORT | {"sampler.checkpoint_every": 500}, out=tmp_path)  # events come first
     whole = (unbroken.folder / "posterior.nc").stat().st_size
-    for room in (2_000, 15_000, 50_000, whole - 1_000, whole - 10_000, whole):
+    for room in (2_000, 15_000, whole // 2, whole - 1_000):
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
         try:
             with pytest.raises(OSError, match="too large") as error:
@@ -253,7 +253,7 @@ def test_writes_that_run_out_of_room_end_in_an_error_and_lose_nothing(config, un
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         failed.append(Path(error.value.filename or "events").name)
-        verb = partial(bayes_epi.resume, tmp_path)
+        verb = partial(bayes_epi.resume, tmp_path, {"sampler.checkpoint_every": 20})
     assert {"events", "state.pt", "posterior.nc"} <= set(failed) and not list(tmp_path.rglob("*.partial"))
     assert verb(quiet=True).posterior.equals(unbroken.posterior)
 

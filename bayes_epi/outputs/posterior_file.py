@@ -30,9 +30,13 @@ def write_posterior(path: Path, draws: Draws, segments: Iterator[State], extras:
     first = next(segments)
     if any(key.startswith(CONDITIONAL) for key in first):
         groups["conditional"] = xr.Dataset(coords=groups["posterior"].coords).assign_coords(moment=["mean", "sd"])
+    outline = io.BytesIO()  # HDF5 reads labels back as it writes them, so those must not meet a full disk
+    xr.DataTree.from_dict(groups).to_netcdf(outline, engine="h5netcdf")
+    with h5netcdf.File(outline, "r+") as file:
+        for key in [key for key in first if key != "reported"]:
+            _variable(file, key, draws)  # which takes no room until it is written to
     with atomically(path) as partial:
-        with _LateErrors(partial, "w+") as stream:
-            xr.DataTree.from_dict(groups).to_netcdf(stream, engine="h5netcdf")
+        partial.write_bytes(outline.getbuffer())
         with _LateErrors(partial, "r+") as stream, h5netcdf.File(stream, "r+") as file:
             _append_stored(file, draws, chain([first], segments))
 
