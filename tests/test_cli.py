@@ -27,7 +27,7 @@ def test_the_verbs_in_turn(tmp_path):
 
     short = ["fit", "study/config.yaml", "sampler.warmup=20", "sampler.draws=100"]
     plain = run(*short, cwd=tmp_path).stdout
-    assert "draw 100 of 100, worst R-hat" in plain and "\x1b" not in plain and "A rise of 10 in pm" in plain
+    assert "draw 100 of 100, worst R-hat" in plain and "\x1b" not in plain and "A rise of 10 µg/m³ in pm" in plain
     (folder,) = (tmp_path / "logs").iterdir()
     assert {"config.yaml", "summary.csv", "first_stage.csv", "posterior.nc", "report.html"} <= {
         p.name for p in folder.iterdir()
