@@ -211,3 +211,10 @@ def test_the_manuals_comparison_prefers_the_true_confounders(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     exec(code, names := {})
     assert names["ranking"].index[0] == "weather"
+
+
+def test_many_sites_of_poisson_counts_pass_the_check_of_a_fitted_dispersion():
+    analysis = analyse(lag_config({"family": "quasipoisson", "likelihood": "normal"}, sites=150, days=100))
+    run = sample(analysis.model, warmup=20, draws=20, seed=1)
+    row = check_fit(analysis.observations, run, 80).tables["fit_checks"].set_index("statistic").loc["dispersion"]
+    assert abs(row["observed"] - row["simulated"]) < stats.norm.isf(FAMILY_ERROR / 2) * row["simulated_sd"]

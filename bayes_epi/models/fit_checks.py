@@ -102,6 +102,8 @@ def check_fit(observations: Observations, run: Run, draws: int | None) -> FitChe
     for mean, variance, simulated in islice(_predictions(observations, run), draws):
         moments += np.array([mean, variance]) / draws
         residuals = (np.array([values, simulated]) - mean) / np.sqrt(variance)
+        # Otherwise sites that fall below 1 by chance would be simulated at 1, and many sites would fail together.
+        residuals[1] *= np.sqrt(np.minimum(observations.dispersion, 1))
         sums.append(list(map(statistics.sums, (values, simulated), residuals)))
         if bins:
             bins.add(mean, residuals[0])

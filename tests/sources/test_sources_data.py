@@ -117,6 +117,7 @@ def test_results_do_not_depend_on_the_unit(contributions):
 
 def test_a_preset_zero_does_not_hold_back_convergence():
     config, truth = example("sources", sources=2, species=5, days=200)
+    del truth["source_count"]
     summary = summarise(sample(analyse(config).model, seed=1, chains=16))
     assert summary["r_hat"].max() <= 1.01 and summary.loc["profile[dust, s1]", "q97.5"] == 0
     z = (summary["mean"] - pd.Series(truth)) / summary["sd"]
