@@ -57,9 +57,10 @@ def try_scenarios(study: StudySettings, scenarios: Sequence[Scenario], device: t
                 f"Scenario '{scenario.name}', method '{method}': no quantity of the study is both in the fit and in "
                 f"the simulator's truth. {remedy}"
             )
-        if trial.gigabytes > study.memory:
+        if trial.gigabytes > study.max_memory:
             raise InputError(
-                f"memory: one replicate of scenario '{scenario.name}' needs about {trial.gigabytes:.2g} GB. Allow more."
+                f"max_memory: one replicate of scenario '{scenario.name}' needs about {trial.gigabytes:.2g} GB. "
+                "Allow more."
             )
     return trials
 
@@ -73,7 +74,7 @@ def rounds(
     """
     by_round: dict[tuple[float, int], list[Chunk]] = defaultdict(list)
     for scenario, trial in enumerate(trials):
-        most = min(study.chunk, int(study.memory / trial.gigabytes))
+        most = min(study.chunk, int(study.max_memory / trial.gigabytes))
         count = workers * math.ceil(study.replicates / (most * workers))
         for block in range(count):
             span = range(block * study.replicates // count, (block + 1) * study.replicates // count)

@@ -22,7 +22,7 @@ from bayes_epi.config.settings import FRAME_PLACEHOLDER
 
 FUNCTION_PLACEHOLDER = "<function>"
 # These may change when a study is resumed. No other key leaves the finished replicates as they were.
-RESUMABLE_KEYS = ("replicates", "memory", "chunk", "device")
+RESUMABLE_KEYS = ("replicates", "max_memory", "chunk", "device")
 
 
 def merged(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -137,7 +137,7 @@ class StudySettings(Section):
     """Data sets in each scenario."""
     seed: Whole = Field(0, ge=0, lt=2**32)
     """A replicate's data depend on this and its index alone."""
-    memory: Positive = 2
+    max_memory: Positive = 2
     """The gigabytes that each worker's chunk may take."""
     chunk: Whole = Field(200, ge=1)
     """The most replicates in a chunk, whatever the memory allows."""

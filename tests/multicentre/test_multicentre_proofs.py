@@ -39,7 +39,7 @@ from tests.support.proofs import (
 
 VARIANTS = {
     "default": {},
-    "notes": {"prior": {"coefficient_precision": {"shape": 0.01, "rate": 1e-6}, "national_sd": 0.002}},
+    "notes": {"prior": {"coefficient_precision": {"shape": 0.01, "rate": 1e-6}, "effect_sd": 0.002}},
     "covariates": {"covariates": "height", "error_multiplier": 2},
 }
 

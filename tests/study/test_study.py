@@ -181,9 +181,9 @@ def test_clear_sources_are_counted_rightly_and_may_be_plugged_in(tmp_path):
 def test_chunks_are_sized_to_the_memory(tmp_path):
     config = SMALL | {"grid": {}, "methods": {"usual": None}, "chunk": 100}
     with pytest.raises(InputError, match=r"needs about (\S+) GB") as refusal:
-        run(tmp_path, config, memory=1e-9)
+        run(tmp_path, config, max_memory=1e-9)
     one = float(str(refusal.value).split("about ")[1].split()[0])
-    assert set(run(tmp_path, config, memory=2.5 * one).tables["replicates"]["batch"]) == {2}
+    assert set(run(tmp_path, config, max_memory=2.5 * one).tables["replicates"]["batch"]) == {2}
 
 
 def test_a_stopped_study_resumes_to_the_same_bytes_and_can_grow(whole, tmp_path, monkeypatch):

@@ -39,7 +39,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
             "exposure_sd": "pm_sd",
         },
         "confounders": "z",
-        "prior": {"coefficient_precision": SPREADS, "precision_parameters": PRECISIONS, "national_sd": 1},
+        "prior": {"coefficient_precision": SPREADS, "precision_parameters": PRECISIONS, "effect_sd": 1},
         "variance_unit": 1,
     }
     truth = {"effect": effect, "site_sd": spreads[2], "precision_shape": shape, "precision_rate": rate}

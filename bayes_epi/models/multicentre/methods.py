@@ -22,8 +22,8 @@ def methods(findings: Findings) -> list[str]:
         f"The between-centre precisions had gamma priors with shape {gamma.shape:g} and rate {gamma.rate:g}."
         if gamma
         else "The between-centre SDs had half-normal priors, scaled to the data.",
-        f"The shared slopes had normal priors with mean 0 and SD {settings.prior.national_sd:g} per unit of exposure."
-        if settings.prior.national_sd
+        f"The shared slopes had normal priors with mean 0 and SD {settings.prior.effect_sd:g} per unit of exposure."
+        if settings.prior.effect_sd
         else "The shared means had flat priors.",
     ]
 

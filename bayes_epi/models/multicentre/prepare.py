@@ -133,7 +133,7 @@ def _coefficient_prior(people: People, packs: Packs, settings: MulticentreSettin
         *people.confounders[:, 1:].std(0),
         *[spread] * packs.subgroups,
     ]
-    slope_precision = (settings.prior.national_sd or np.inf) ** -2
+    slope_precision = (settings.prior.effect_sd or np.inf) ** -2
     precision = packs.outcome.new_tensor([0] * len(people.terms) + [slope_precision] * packs.subgroups)
     scale = packs.outcome.new_tensor(people.outcome.std() / np.array(sds))
     return CoefficientPrior(scale, settings.prior.coefficient_precision, precision)

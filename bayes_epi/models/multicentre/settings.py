@@ -48,7 +48,7 @@ class MulticentrePrior(Section):
     """A prior on each term's between-centre precision, in the data's units. Left out, half-normal SDs that scale."""
     precision_parameters: Gamma = Gamma(shape=0.001, rate=0.001)
     """The prior on both the shape and the rate of the residual precisions. The rate is in residual variances."""
-    national_sd: Positive | None = None
+    effect_sd: Positive | None = None
     """The SD of a normal prior on each shared exposure slope, per unit of exposure. Left out, flat."""
 
 
