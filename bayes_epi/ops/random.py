@@ -10,8 +10,8 @@ from torch.special import ndtri
 FAR_TAIL = 35
 
 
-def normal(shape: Sequence[int], generator: Generator) -> Tensor:
-    return torch.randn(tuple(shape), generator=generator, dtype=torch.float64, device=generator.device)
+def normal(shape: Sequence[int], generator: Generator, dtype: torch.dtype = torch.float64) -> Tensor:
+    return torch.randn(tuple(shape), generator=generator, dtype=dtype, device=generator.device)
 
 
 def uniform(shape: Sequence[int], generator: Generator) -> Tensor:

@@ -41,7 +41,11 @@ class Vecchia:
         # Batched, or with a 3-D right side, torch's sparse solve returns garbage and no error.
         folded = values.mT.flatten(0, 1) if len(self.weights) > 1 else values.flatten(0, 1).T
         solved = torch.triangular_solve(folded.contiguous(), self._matrices[transposed], upper=transposed).solution
-        return solved.unflatten(0, (len(values), -1)).mT if len(self.weights) > 1 else solved.T.reshape(values.shape)
+        solved = solved.unflatten(0, (len(values), -1)).mT if len(self.weights) > 1 else solved.T.reshape(values.shape)
+        return solved.contiguous()  # arithmetic on arrays of two layouts is several times slower
+
+    def to(self, dtype: torch.dtype) -> "Vecchia":
+        return self if dtype == self.weights.dtype else Vecchia(self.sets, self.weights.to(dtype))
 
     def on_host(self, replicate: int) -> sparse.csr_array:
         points, size = self.sets.shape

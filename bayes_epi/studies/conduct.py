@@ -22,7 +22,10 @@ def new_folder(out: Path | None, name: str, workers: Workers) -> Path:
 @contextmanager
 def writing(folder: RunFolder, workers: Workers) -> Iterator[None]:
     """Holds the lock. All that is finished is on the disk already, so Ctrl-C has nothing to save."""
-    with ExitStack() as stack, advising_on_memory("Resume with a smaller `chunk` or `max_memory`, or use fewer chains."):
+    with (
+        ExitStack() as stack,
+        advising_on_memory("Resume with a smaller `chunk` or `max_memory`, or use fewer chains."),
+    ):
         workers.first_does(lambda: stack.enter_context(folder.locked()))
         try:
             yield

@@ -107,6 +107,7 @@ def test_the_hamiltonian_target_and_gradient_are_the_joints(kind, generator):
     up, down = (
         block.at(*(first[key] + step * second[key] for key in ("position", "latent"))) for step in (1e-6, -1e-6)
     )
+    first |= block.exact.gradients(first["position"], first["latent"])
     slope = (first["position_gradient"] * second["position"]).sum() + (
         (first["latent_gradient"] - first["latent"]) * second["latent"]
     ).sum()
@@ -230,6 +231,17 @@ def test_a_batch_equals_its_members_one_at_a_time(family, kind, generator):
         )
     for key in ("log_density", "effect"):
         torch.testing.assert_close(again[key], state[key][3:, 2:], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("nugget", "dtype"), [(1e-3, torch.float32), (1e-13, torch.float64)])
+def test_trajectories_are_float32_only_where_that_is_accurate(nugget, dtype, generator):
+    """The surface has a low rank, so the nugget sets the condition of the sparse solves."""
+    config = cohort_config({"exposure.prior": {"kind": "sparse", "nugget": nugget}}, family="binomial", people=2000)
+    block = analyse(config).model.samplers[""]
+    state = block.initial_state(4, generator)
+    assert block.rough.dtype == dtype and state["log_density"].dtype == torch.float64
+    for name, right in block.exact.gradients(state["position"], state["latent"]).items():
+        assert (state[name] - right).norm() < 1e-3 * right.norm()
 
 
 def state_point(state):

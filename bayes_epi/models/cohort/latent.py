@@ -5,7 +5,7 @@ Vectors are `[replicate, chain, ...]`, and data `[replicate or 1, 1, ...]`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -41,6 +41,9 @@ class Latent(ABC):
 
     @abstractmethod
     def resolvent(self, columns: Tensor) -> Resolvent: ...
+
+    def to(self, dtype: torch.dtype) -> "Latent":
+        return replace(self, **{name: part.to(dtype) for name, part in vars(self).items()})
 
     def largest_eigenvalue(self, middle: Callable[[Tensor], Tensor] = lambda values: values) -> Tensor:
         """Roughly, that of Bᵀ middle(B), by power iteration."""
