@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 _OF_STUDIES = ("Example", "Study", "load", "report", "resume", "study")
 __all__ = [
+    "Aggregation",
+    "Description",
     "Example",
     "InputError",
     "Result",
@@ -22,7 +24,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from bayes_epi.api import InputError, Result, aggregate, check, fit, pyro_model, simulate
+    from bayes_epi.api import Aggregation, Description, InputError, Result, aggregate, check, fit, pyro_model, simulate
     from bayes_epi.studies.verbs import Example, Study, load, report, resume, study
 
 

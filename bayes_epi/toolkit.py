@@ -13,6 +13,7 @@ from bayes_epi.engine.device import choose_device
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Quantity, Target
 from bayes_epi.engine.warmup import WarmupPhase, tune_step
+from bayes_epi.errors import Note
 from bayes_epi.models import register
 from bayes_epi.models.base import Analysis, Model, ModelKind
 from bayes_epi.ops.random import gamma, normal, uniform
@@ -29,6 +30,7 @@ __all__ = [
     "Model",
     "ModelKind",
     "ModelSettings",
+    "Note",
     "Plot",
     "Quantity",
     "State",

@@ -73,10 +73,9 @@ def test_the_readmes_commands():
     assert "Converged" in run_commands("README.md", "sites=3", "days=365") and Path("logs/first/report.html").exists()
 
 
-@pytest.mark.parametrize("page", ["architecture.md", "running.md"])
+@pytest.mark.parametrize("page", ["new_model.md", "running.md"])
 def test_the_python_on_a_page(page):
-    (code,) = blocks(f"docs/{page}", "python")
-    exec(code, names := {})
+    exec(blocks(f"docs/{page}", "python")[-1], names := {})
     assert "StandardNormal" in names or names["result"].converged
 
 
@@ -117,11 +116,11 @@ def robust_posterior(estimates, se, df=4):
     sd = np.sqrt(se**2 + spread[..., None] ** 2 / weights)
     density = np.prod([stats.norm.pdf(each, mean[..., None], sd) @ shares for each in estimates], 0)
     density *= stats.norm.pdf(mean, 0, 10) * stats.norm.pdf(spread)
-    return {"pooled": mean, "spread": spread}, density / density.sum()
+    return {"pooled": mean, "site_sd": spread}, density / density.sum()
 
 
 def test_the_tutorials_new_model_is_right():
-    source, use = blocks("docs/new_model.md", "python")
+    source, use, _ = blocks("docs/new_model.md", "python")
     assert len(source.splitlines()) + len(use.splitlines()) < 100
     Path("robust.py").write_text(source, encoding="utf-8")
     exec(use, names := {})
@@ -132,7 +131,7 @@ def test_the_tutorials_new_model_is_right():
         assert row["mean"] == pytest.approx((grid * shares).sum(), abs=3.5 * row["mcse_mean"])
 
     joint, start = bayes_epi.pyro_model(names["config"])
-    mean, spread, effect = (start[name].numpy() for name in ("pooled", "spread", "site_effect"))
+    mean, spread, effect = (start[name].numpy() for name in ("pooled", "site_sd", "site_effect"))
     expected = (
         stats.norm.logpdf(mean, 0, 10) + stats.halfnorm.logpdf(spread) + stats.t.logpdf(effect, 4, mean, spread).sum()
     )

@@ -32,7 +32,7 @@ from bayes_epi.studies.conduct import new_folder, writing
 from bayes_epi.studies.fitting import SUMMARY
 from bayes_epi.studies.folder import SENSITIVITY_KEY
 from bayes_epi.studies.result import Study
-from bayes_epi.studies.settings import Grid, grid_points, label, merged, shown, with_paths
+from bayes_epi.studies.settings import Grid, grid_points, label, merged, paths_from, shown, with_paths
 
 MOST_PLOTTED = 8
 
@@ -74,7 +74,7 @@ def resume(path: Path, changes: dict[str, Any], console: Console, workers: Worke
     if fixed := [key for key in changes if key not in allowed and not key.endswith(".path")]:
         raise InputError(f"{listing(fixed)} cannot change now. Only {listing(allowed)} and the data's path can.")
     with writing(folder, workers):
-        return _complete(folder, merged(folder.read_config()[0], changes), console, workers)
+        return _complete(folder, merged(paths_from(path, folder.read_config()[0]), changes), console, workers)
 
 
 def load(path: Path) -> Study:

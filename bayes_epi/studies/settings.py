@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
@@ -48,6 +49,18 @@ def with_paths(values: Any, change: Callable[[Any], Any]) -> Any:
         key: change(value) if str(key).rpartition(".")[2] == "path" else with_paths(value, change)
         for key, value in values.items()
     }
+
+
+def paths_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
+    """The same settings, with relative paths taken to start at `folder`."""
+    return with_paths(values, partial(_absolute, folder))
+
+
+def _absolute(folder: Path, path: object) -> object:
+    if isinstance(path, list):  # a grid of files
+        return [_absolute(folder, each) for each in path]
+    is_file = isinstance(path, str | Path) and path != FRAME_PLACEHOLDER
+    return str((folder / Path(path).expanduser()).resolve()) if is_file else path  # type: ignore[arg-type]
 
 
 def grid_points(grid: Mapping[str, list[Any]]) -> list[dict[str, Any]]:

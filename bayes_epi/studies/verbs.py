@@ -1,14 +1,12 @@
 """The verb `study`, and the verbs that take a folder of any kind."""
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bayes_epi import api
 from bayes_epi.api import Config, Location
 from bayes_epi.config.load import Overrides, override, parse_overrides, read_config, validate
-from bayes_epi.config.settings import FRAME_PLACEHOLDER
 from bayes_epi.engine.workers import join_workers
 from bayes_epi.errors import InputError
 from bayes_epi.models.base import Example
@@ -19,7 +17,7 @@ from bayes_epi.studies import sensitivity, simulation
 from bayes_epi.studies.conduct import conclude
 from bayes_epi.studies.folder import SENSITIVITY_KEY, SIMULATION_KEY, kind_of_study
 from bayes_epi.studies.result import Study
-from bayes_epi.studies.settings import StudySettings, with_paths
+from bayes_epi.studies.settings import StudySettings, paths_from
 
 __all__ = ["Example", "Study", "load", "report", "resume", "study"]
 
@@ -42,7 +40,7 @@ def study(config: Config, overrides: Overrides = (), *, out: Location | None = N
         workers.first_does(RunFolder(path).require_unused)
     console = new_console(quiet or not workers.is_first)
     if any(key.partition(".")[0] == SENSITIVITY_KEY for key in (*values, *changes)):
-        values = _with_changes(_from(folder, values), _from(Path(), changes))
+        values = _with_changes(paths_from(folder, values), paths_from(Path(), changes))
         return conclude(sensitivity.start(values, origin, path, name, console, workers), console, workers)
     if "model" in values | changes:
         raise InputError(f"{origin} is the config of one fit. Run it with `fit`, or add `sensitivity` to vary it.")
@@ -54,7 +52,7 @@ def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) 
     """Go on after an interruption. Or draw more with `{"sampler.draws": n}`, or add to a study's `replicates`."""
     if not (kind := kind_of_study(Path(folder))):
         return api.resume(folder, overrides, quiet=quiet)
-    workers, changes = join_workers(), _from(Path(), parse_overrides(overrides))
+    workers, changes = join_workers(), paths_from(Path(), parse_overrides(overrides))
     console = new_console(quiet or not workers.is_first)
     return conclude(_KINDS[kind].resume(Path(folder), changes, console, workers), console, workers)
 
@@ -81,14 +79,3 @@ def _with_changes(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, 
     values = override(values, {key: value for key, value in changes.items() if not key.startswith(prefix)})
     grid = values.get(SENSITIVITY_KEY) or {}
     return values | {SENSITIVITY_KEY: dict(grid) | axes if isinstance(grid, Mapping) else grid}
-
-
-def _from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
-    return with_paths(values, partial(_absolute, folder))
-
-
-def _absolute(folder: Path, path: object) -> object:
-    if isinstance(path, list):  # a grid of files
-        return [_absolute(folder, each) for each in path]
-    is_file = isinstance(path, str | Path) and path != FRAME_PLACEHOLDER
-    return str((folder / Path(path).expanduser()).resolve()) if is_file else path  # type: ignore[arg-type]
