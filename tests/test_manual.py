@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and its config reference is current."""
 
 import importlib.util
+import pkgutil
 import re
 import runpy
 import shlex
@@ -62,6 +63,16 @@ def test_every_link_leads_somewhere_and_every_page_is_in_the_readme():
             target = page.parent / file if file else page
             assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, file, anchor)
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text(encoding="utf-8")] == []
+
+
+@pytest.mark.parametrize("model", [*models.MODELS, "imputation"])
+def test_a_models_page_names_the_code_of_its_draws(model):
+    page = (ROOT / "docs" / f"{model}.md").read_text(encoding="utf-8")
+    names = re.findall(r"`((?:blocks|models)\.[\w.]+)`", re.sub(r"(?m)^\|.*", "", page))
+    for folder, rows in re.findall(r"Code in `(.*)` \|\n((?:\|.*\n)+)", page):
+        cells = " ".join(row.split("|")[-2] for row in rows.splitlines())
+        names += [folder.replace("/", ".") + name for name in re.findall(r"`(.*?)`", cells)]
+    assert names and all(callable(pkgutil.resolve_name(f"bayes_epi.{name}")) for name in names)
 
 
 def test_the_config_reference_is_current():
