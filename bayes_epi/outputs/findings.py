@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayes_epi.outputs.drawing import house_style
+from bayes_epi.outputs.words import QUANTILES
 
 MOST_PLOTTED_DRAWS = 1000
 
@@ -31,7 +32,7 @@ class Findings:
 
     def intervals(self, quantity: str) -> np.ndarray:
         """The 2.5%, 50% and 97.5% quantiles, as `[3, element]`."""
-        return self.rows(quantity)[["q2.5", "q50", "q97.5"]].to_numpy().T
+        return self.rows(quantity)[QUANTILES].to_numpy().T
 
     def some_draws(self, quantity: str, **labels: Any) -> np.ndarray:
         """Evenly spaced draws `[draw, ...]` from all chains, enough for a figure."""

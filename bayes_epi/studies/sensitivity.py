@@ -27,6 +27,7 @@ from bayes_epi.outputs.csv_text import read_csv_cells
 from bayes_epi.outputs.drawing import interval_plot
 from bayes_epi.outputs.findings import Plot
 from bayes_epi.outputs.run_folder import RunFolder
+from bayes_epi.outputs.words import QUANTILES
 from bayes_epi.result import Result
 from bayes_epi.studies.conduct import new_folder, writing
 from bayes_epi.studies.fitting import SUMMARY
@@ -201,7 +202,7 @@ def _findings(path: Path, table: pd.DataFrame) -> Study:
 def _figure(table: pd.DataFrame) -> Figure:
     variants = list(table["settings"].unique())
     series = {
-        name: rows.set_index("settings").reindex(variants)[["q2.5", "q50", "q97.5"]].to_numpy().T
+        name: rows.set_index("settings").reindex(variants)[QUANTILES].to_numpy().T
         for name, rows in list(table[table["failure"] == ""].groupby("quantity", sort=False))[:MOST_PLOTTED]
     }
     return interval_plot(variants, series, next(iter(series)) if len(series) == 1 else "Value")

@@ -20,7 +20,7 @@ SETTINGS = (
     "sampler.device=cpu",
 )
 JOINT = (*SETTINGS, "impute={method: joint}")
-DRAWS, SHARED_DRAWS, SPARSE = 240, 120, 97
+WARMUP, DRAWS, SHARED_DRAWS, SPARSE = 120, 240, 120, 97
 
 
 @cache
@@ -31,7 +31,7 @@ def _config(bench: Bench, sparse_sites: int) -> Path:
 
 @cache
 def _joint(bench: Bench, draws: int) -> TimedFit:
-    return bench.fit(_config(bench, SPARSE), *JOINT, f"sampler.draws={draws}", f"sampler.warmup={draws // 2}")
+    return bench.fit(_config(bench, SPARSE), *JOINT, f"sampler.draws={draws}", f"sampler.warmup={WARMUP}")
 
 
 def against_nuts(bench: Bench) -> Row:

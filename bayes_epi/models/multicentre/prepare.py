@@ -19,7 +19,6 @@ from bayes_epi.models.multicentre.observations import observations_of
 from bayes_epi.models.multicentre.packs import Packs
 from bayes_epi.models.multicentre.people import LOST_PEOPLE, People, PeopleTable
 from bayes_epi.models.multicentre.regressions import (
-    ALIASING_TOLERANCE,
     LeastSquares,
     least_squares,
     simpler_analyses,
@@ -74,9 +73,7 @@ def prepare(settings: MulticentreSettings, device: torch.device, workers: Worker
 
 
 def _spanning(columns: np.ndarray) -> np.ndarray:
-    return independent_columns(torch.tensor(np.linalg.qr(columns, mode="r"), device="cpu"), ALIASING_TOLERANCE)[
-        1
-    ].numpy()
+    return independent_columns(torch.tensor(np.linalg.qr(columns, mode="r"), device="cpu"))[1].numpy()
 
 
 def _without_aliases(people: People) -> tuple[People, list[Note]]:
@@ -103,7 +100,7 @@ def _check_counts(labels: dict, design: SiteDesign, settings: MulticentreSetting
 def _check_estimable(roots: Tensor, design: SiteDesign, labels: dict, origin: str) -> None:
     """Under a flat prior, a shared coefficient that the data leave open would make the posterior improper."""
     columns = (roots[..., :-1, None] * design.columns[0, 0, :, None, None, :]).flatten(-2).flatten(0, 1)
-    kept = independent_columns(columns, ALIASING_TOLERANCE)[1].unflatten(0, (-1, design.terms)).all(-1).tolist()
+    kept = independent_columns(columns)[1].unflatten(0, (-1, design.terms)).all(-1).tolist()
     slopes = [f"the exposure's slope{f' in subgroup {group!r}' * bool(group)}" for group in labels["subgroup"]]
     if lost := [name for name, good in zip(labels["term"] + slopes, kept, strict=True) if not good]:
         cause = "varies at too few centres for these covariates, or " * bool(design.names)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from bayes_epi.outputs.drawing import interval_plot
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.forest import forest_plot
-from bayes_epi.outputs.words import labelled, one_increment, outcome_unit, probability, with_interval
+from bayes_epi.outputs.words import QUANTILES, labelled, one_increment, outcome_unit, probability, with_interval
 
 MOST_FORESTS = 4
 MOST_WORDED_PAIRS = 6
@@ -85,7 +85,7 @@ def _comparison(findings: Findings) -> pd.DataFrame:
 
 def _comparison_plot(findings: Findings) -> Figure:
     analyses = _comparison(findings).groupby("analysis", sort=False)
-    series = {name: rows[["q2.5", "q50", "q97.5"]].to_numpy(float).T for name, rows in analyses}
+    series = {name: rows[QUANTILES].to_numpy(float).T for name, rows in analyses}
     return interval_plot(_effect_names(findings), series, _axis_label(findings))
 
 
@@ -94,7 +94,7 @@ def _forest(findings: Findings, subgroup: int) -> Figure:
     se = own[names[subgroup].replace("effect", "effect_se", 1)]
     raw = own[names[subgroup]].to_numpy() + np.outer([-1.96, 0, 1.96], se)
     shrunk, pooled = (
-        _at(findings, quantity, multiplier)[subgroup :: len(names)][["q2.5", "q50", "q97.5"]].to_numpy().T
+        _at(findings, quantity, multiplier)[subgroup :: len(names)][QUANTILES].to_numpy().T
         for quantity in ("site_effect", "effect")
     )
     return forest_plot(list(own["site"]), raw, shrunk, pooled[:, 0], _axis_label(findings))

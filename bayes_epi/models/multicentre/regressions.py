@@ -12,10 +12,9 @@ from bayes_epi.blocks.quadrature import Quadrature
 from bayes_epi.blocks.two_level import half_normal_prior, with_flat_mean
 from bayes_epi.engine.site_share import WHOLE, SiteShare
 from bayes_epi.models.multicentre.people import People
-from bayes_epi.ops.linalg import identity, independent_columns, inverse_lower, matvec, squared_norm
+from bayes_epi.ops.linalg import ALIASING_TOLERANCE, identity, independent_columns, inverse_lower, matvec, squared_norm
 from bayes_epi.ops.two_level import Evidence, moments
 
-ALIASING_TOLERANCE = 1e-7  # that of R's `lm`
 # With fewer residual degrees of freedom, a centre's standard error is too rough to pool as if it were known.
 LEAST_POOLED_DF = 5
 ONE_REGRESSION, THEN_POOLED = "one regression", "regressions, then pooling"

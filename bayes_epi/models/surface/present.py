@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bayes_epi.outputs.drawing import BLUE, interval_plot, map_plot, new_figure, zero_line
 from bayes_epi.outputs.findings import Findings, Plot
-from bayes_epi.outputs.words import exposure_unit, labelled, with_interval
+from bayes_epi.outputs.words import QUANTILES, exposure_unit, labelled, with_interval
 
 PERSISTENT = 3
 
@@ -37,7 +37,7 @@ def answer(findings: Findings) -> list[str]:
 def plots(findings: Findings) -> dict[str, Plot]:
     if "map" not in findings.tables:  # during the run
         names = list(findings.summary.index)
-        intervals = findings.summary[["q2.5", "q50", "q97.5"]].to_numpy().T
+        intervals = findings.summary[QUANTILES].to_numpy().T
         return {"parameters": Plot(partial(interval_plot, names, {"": intervals}, "Value"), "The parameters.")}
     places = findings.posterior["constant_data"]["place"].to_numpy()
     caption = "The surface averaged over all days, at the monitors' mean covariates, and its posterior SD."
