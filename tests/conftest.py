@@ -3,6 +3,8 @@ import os
 # Tests run side by side, and a resumed run must use as many threads as the first part did.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,12 @@ import torch
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="also run every model on this device, such as cuda, and compare with the CPU")
+
+
+def pytest_configure(config):
+    # ArviZ stamps a file at its first import of the day, and workers that do so together crash. So do it before them.
+    if config.getoption("numprocesses") and not hasattr(config, "workerinput"):
+        subprocess.run([sys.executable, "-W", "ignore", "-c", "import arviz"], check=True)
 
 
 def pytest_collection_modifyitems(config, items):
