@@ -17,6 +17,7 @@ from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.config.section import OneOrMore, Positive, Section, Whole
 
 FRAME_PLACEHOLDER = "<DataFrame>"
+MOST_LAG = 365
 DATE_KEYS = ("date", "start", "end")
 _ONE_COLUMN = (str, str | None)
 

@@ -11,7 +11,7 @@ import bayes_epi
 from bayes_epi import InputError
 from bayes_epi.config import yaml_text
 from bayes_epi.config.load import read_config
-from bayes_epi.config.settings import TableSettings
+from bayes_epi.config.settings import MOST_LAG, TableSettings
 from bayes_epi.data import calendar, dates, design, formula
 from bayes_epi.data.files import archives, typed, workbooks
 from bayes_epi.data.table import load_table
@@ -98,6 +98,6 @@ def test_the_manual_states_each_limit():
     limits = [archives.MOST_BYTES // 2**30, archives.MOST_LAYERS, workbooks.MOST_SHEET_CELLS, typed.MOST_CELLS]
     limits += [yaml_text.MOST_BYTES // 2**20, yaml_text.MOST_NESTING, yaml_text.MOST_VALUES]
     limits += [formula.MOST_CHARACTERS, formula.MOST_TERMS, formula.MOST_DF, design.MOST_COLUMNS]
-    limits += [dates.FIRST_YEAR, dates.LAST_YEAR, calendar.MOST_YEARS]
+    limits += [MOST_LAG, dates.FIRST_YEAR, dates.LAST_YEAR, calendar.MOST_YEARS]
     rows = "\n".join(line for line in section.splitlines() if line.startswith("|"))
     assert [int(number.replace(",", "")) for number in re.findall(r"\d[\d,]*\d|\d", rows)] == limits

@@ -6,10 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from bayes_epi.config.section import Number, OneOrMore, Positive, Section, Whole, by_default
-from bayes_epi.config.settings import MultiSiteSettings, TableSettings
+from bayes_epi.config.settings import MOST_LAG, MultiSiteSettings, TableSettings
 from bayes_epi.data.joined import JoinSettings
 
-MOST_LAG = 365
 # Beyond this product of smoothing rate and lags, the prior's factor overflows.
 MOST_SMOOTHING = 300
 NO_JOINT_DENSITY = "NUTS and Pyro need one joint density, so set impute.method to joint and impute.learn_from to all"

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from bayes_epi.config.section import Columns, Number, OneOrMore, Positive, Section, Whole
-from bayes_epi.config.settings import ModelSettings, Places, TableSettings, TargetData
+from bayes_epi.config.settings import MOST_LAG, ModelSettings, Places, TableSettings, TargetData
 from bayes_epi.data.joined import JoinSettings
 
 MOST_SOURCES = 20
@@ -138,7 +138,7 @@ class SourcesSettings(ModelSettings):
     """The outcome's distribution."""
     confounders: str = "1"
     """A formula of the outcome's other terms. It always has an intercept."""
-    lag: Whole = Field(0, ge=0, le=365)
+    lag: Whole = Field(0, ge=0, le=MOST_LAG)
     """The days from a sample to the outcome that it affects."""
     surface: Convolution = Convolution()
     """With many monitors: how contributions vary over space."""
