@@ -4,7 +4,8 @@ from functools import cache
 from pathlib import Path
 
 import bayes_epi
-from benchmarks.measure import Bench, Row, TimedFit, times
+from benchmarks.measure import Bench, TimedFit
+from benchmarks.table import Row, growth_row
 
 EXAMPLE = """
 model: cohort
@@ -15,6 +16,7 @@ exposure:
   surface: {range: 8, sd: 1, mean: 0, noise_sd: 0}
   prior: {kind: sparse, neighbours: 10}
 """
+BIRTHS = {"people": 38_809, "monitors": 21, "days": 731, "window": 280}
 FAMILIES = {
     "linear": (("sampler.chains=64", "sampler.draws=1000"), "200"),
     "logistic": (
@@ -29,31 +31,28 @@ def against_bspme(bench: Bench, family: str) -> Row:
     peer, config = bench.r("cohort_bspme.R", bench.folder, family, needs="bspme"), bench.folder / "houston.yaml"
     config.write_text(EXAMPLE)
     overrides, goal = FAMILIES[family]
-    ours, rate = bench.fit(config, *overrides).ess_rate("effect"), peer["ess"] / peer["seconds"]
+    fit = bench.fit(config, *overrides)
+    ours, rate = fit.ess_rate("effect"), peer["ess"] / peer["seconds"]
     text = f"{rate:.1f} ESS/s, bspme {peer['version']}"
-    return Row(f"Cohort, Houston, {family}", f"{ours:,.0f} ESS/s", text, times(ours / rate), goal)
+    return Row(f"Cohort, Houston, {family}", f"{ours:,.0f} ESS/s", text, ours / rate, goal, fit.gigabytes)
 
 
 @cache
 def _births(bench: Bench, people: int) -> TimedFit:
-    scenario = {"people": people, "monitors": 21, "days": 731, "window": 280}
-    config: Path = bayes_epi.simulate("cohort", scenario, out=bench.folder / f"births_{people}")
+    config: Path = bayes_epi.simulate("cohort", BIRTHS | {"people": people}, out=bench.folder / f"births_{people}")
     fit = bench.fit(config)
     assert bayes_epi.load(fit.folder).converged
     return fit
 
 
 def births(bench: Bench) -> Row:
-    fit = _births(bench, 38_809)
-    ours = f"{fit.seconds:.0f} s, {fit.gigabytes:.1f} GB"
-    return Row("38,809 people with windows, both stages, until converged", ours, "", "", "10 minutes and 4 GB")
+    fit = _births(bench, BIRTHS["people"])
+    work = "38,809 people with windows, both stages, until converged"
+    return Row(work, "", "", fit.seconds, "600 s and 4 GB", fit.gigabytes, "s")
 
 
 def growth(bench: Bench) -> Row:
-    small, large = _births(bench, 10_000), _births(bench, 100_000)
-    ours = f"{small.seconds:.0f} to {large.seconds:.0f} s, {small.gigabytes:.1f} to {large.gigabytes:.1f} GB"
-    result = f"{times(large.seconds / small.seconds)} the time, {times(large.gigabytes / small.gigabytes)} the memory"
-    return Row("The same, from 10,000 to 100,000 people", ours, "", result, "Memory linear")
+    return growth_row("The same, from 10,000 to 100,000 people", _births(bench, 10_000), _births(bench, 100_000))
 
 
 BENCHMARKS = {

@@ -10,7 +10,8 @@ import bayes_epi
 from bayes_epi.api import _settings
 from bayes_epi.job import Job
 from benchmarks.lag import CURVE
-from benchmarks.measure import Bench, Row, TimedFit, times
+from benchmarks.measure import Bench, TimedFit
+from benchmarks.table import Row
 
 SETTINGS = (
     "confounders=weekday + trend(7) + ns(temp, 6)",
@@ -21,11 +22,12 @@ SETTINGS = (
 )
 JOINT = (*SETTINGS, "impute={method: joint}")
 WARMUP, DRAWS, SHARED_DRAWS, SPARSE = 120, 240, 120, 97
+SCENARIO = {"sites": 196, "days": 1096, "events": 8, "sparse_sites": SPARSE}
 
 
 @cache
 def _config(bench: Bench, sparse_sites: int) -> Path:
-    scenario = {"sites": 196, "days": 1096, "events": 8, "sparse_sites": sparse_sites}
+    scenario = SCENARIO | {"sparse_sites": sparse_sites}
     return bayes_epi.simulate("distributed_lag", scenario, out=bench.folder / f"sparse_{sparse_sites}")
 
 
@@ -49,33 +51,32 @@ def against_nuts(bench: Bench) -> Row:
     nuts, ours = bench.numpyro("imputation_nuts.py", path), _joint(bench, DRAWS).ess_rate(CURVE)
     rate = nuts["ess"] / nuts["seconds"]
     peer = f"{rate:.2g} ESS/s, NumPyro {nuts['version']}"
-    return Row("Imputation, `joint`, against NUTS", f"{ours:.1f} ESS/s", peer, times(ours / rate), "30")
+    work = "Imputation, `joint`, against NUTS"
+    return Row(work, f"{ours:.1f} ESS/s", peer, ours / rate, "30", _joint(bench, DRAWS).gigabytes)
 
 
 def against_complete_data(bench: Bench) -> Row:
     ours, complete = (bench.fit(_config(bench, sparse), *SETTINGS) for sparse in (SPARSE, 0))
     assert bayes_epi.load(ours.folder).converged and bayes_epi.load(complete.folder).converged
-    peer, ratio = f"{complete.seconds:.0f} s on complete data", f"{times(ours.seconds / complete.seconds)} as long"
-    return Row(
-        "Imputation, `expected`, until converged",
-        f"{ours.seconds:.0f} s, {ours.gigabytes:.1f} GB",
-        peer,
-        ratio,
-        "At most 10",
-    )
+    work, peer = "Imputation, `expected`, until converged", f"{complete.seconds:.0f} s on complete data"
+    ratio = ours.seconds / complete.seconds
+    return Row(work, f"{ours.seconds:.0f} s", peer, ratio, "At most 10", ours.gigabytes, "times as long")
 
 
 def memory(bench: Bench) -> Row:
     short, long = _joint(bench, DRAWS // 10).gigabytes, _joint(bench, DRAWS).gigabytes
     ours = f"{short:.2f} GB at {DRAWS // 10} draws, {long:.2f} GB at {DRAWS}"
-    return Row("Imputation, peak memory with 4 chains", ours, "", f"{long / short - 1:+.0%}", "Under 3 GB, and flat")
+    return Row(
+        "Imputation, memory in a longer run", ours, "", long / short, "Under 3 GB, and flat", long, "times as much"
+    )
 
 
 def two_workers(bench: Bench) -> Row:
     length = (f"sampler.draws={SHARED_DRAWS}", f"sampler.warmup={SHARED_DRAWS // 2}")
-    two, one = (bench.on_workers(count, "fit", _config(bench, SPARSE), *JOINT, *length).seconds for count in (2, 1))
+    two, one = (bench.on_workers(count, "fit", _config(bench, SPARSE), *JOINT, *length) for count in (2, 1))
     work = "Imputation, `joint`, sites shared by two one-thread workers"
-    return Row(work, f"{two:.0f} s", f"{one:.0f} s on one thread", f"{one / two:.2f} times", "1.6")
+    peer = f"{one.seconds:.0f} s on one thread"
+    return Row(work, f"{two.seconds:.0f} s", peer, one.seconds / two.seconds, "1.6", two.gigabytes)
 
 
 BENCHMARKS = {

@@ -1,6 +1,5 @@
 """`distributed_lag` at the size of Peng et al.: 94 sites, 1,461 days, 14 lags and 50 nuisance columns."""
 
-import time
 from functools import cache
 from pathlib import Path
 
@@ -11,9 +10,12 @@ import bayes_epi
 from bayes_epi.api import _settings
 from bayes_epi.data.table import load_table
 from bayes_epi.models.distributed_lag.first_stage import SiteSeries, fit_sites
+from bayes_epi.models.distributed_lag.likelihood import FullLikelihood
 from bayes_epi.models.distributed_lag.series import read_sites, stack_sites
-from benchmarks.measure import Bench, Row, TimedFit, times
+from benchmarks.measure import Bench, TimedFit, median_seconds
+from benchmarks.table import Row
 
+SCENARIO = {"sites": 94, "days": 1461, "events": 8}
 SCALE = 0.005
 SETTINGS = (
     "confounders=weekday + trend(7) + ns(temp, 6) + ns(lag_mean(temp, 1, 3), 6) + ns(lag(temp, 4), 3)",
@@ -29,7 +31,7 @@ DRAWS = 1000
 
 @cache
 def _config(bench: Bench) -> Path:
-    return bayes_epi.simulate("distributed_lag", {"sites": 94, "days": 1461, "events": 8}, out=bench.folder / "lag")
+    return bayes_epi.simulate("distributed_lag", SCENARIO, out=bench.folder / "lag")
 
 
 @cache
@@ -58,7 +60,8 @@ def _r_times(bench: Bench) -> dict:
 def against_the_paper(bench: Bench) -> Row:
     r, ours = _r_times(bench), _fit(bench).ess_rate(CURVE)
     peer = f"{1 / r['sweep']:.2f} sweeps/s, `glm.fit` in R {r['version']}"
-    return Row("Lag curve, against the paper's algorithm", f"{ours:.0f} ESS/s", peer, times(ours * r["sweep"]), "75")
+    work = "Lag curve, against the paper's algorithm"
+    return Row(work, f"{ours:.0f} ESS/s", peer, ours * r["sweep"], "75", _fit(bench).gigabytes)
 
 
 def against_nuts(bench: Bench) -> Row:
@@ -68,28 +71,41 @@ def against_nuts(bench: Bench) -> Row:
     nuts, ours = bench.numpyro("lag_nuts.py", path), _fit(bench).ess_rate(CURVE)
     rate = nuts["ess"] / nuts["seconds"]
     peer = f"{rate:.2f} ESS/s, NumPyro {nuts['version']}"
-    return Row("Lag curve, against NUTS", f"{ours:.0f} ESS/s", peer, times(ours / rate), "100")
+    return Row("Lag curve, against NUTS", f"{ours:.0f} ESS/s", peer, ours / rate, "100", _fit(bench).gigabytes)
+
+
+def against_the_limit(bench: Bench) -> Row:
+    """No sampler can give more than about one independent draw for each evaluation of the likelihood."""
+    settings = _settings(_config(bench), SETTINGS)
+    fits, chains = fit_sites(_series(bench)), settings.sampler.chains
+    likelihood = FullLikelihood(fits, fits.dispersion(settings.family))
+    effects = fits.estimate.expand(-1, chains, -1, -1)
+    noise = effects.new_zeros(*effects.shape[:-1], likelihood.nuisance_size).normal_()
+    limit = chains / median_seconds(lambda: likelihood.remainder(effects, noise), 200)
+    ours, peer = _fit(bench).ess_rate(CURVE), f"{limit:,.0f} evaluations/s"
+    work = "Lag curve, against its likelihood alone"
+    return Row(work, f"{ours:.0f} ESS/s", peer, ours / limit, "", _fit(bench).gigabytes, "of the limit")
 
 
 def site_regressions(bench: Bench) -> Row:
-    r, seconds = _r_times(bench), []
-    for _ in range(3):
-        start = time.perf_counter()
-        fit_sites(_series(bench)).covariance("quasipoisson")
-        seconds.append(time.perf_counter() - start)
-    ours, peer = float(np.median(seconds)), f"{r['loop']:.2f} s, `glm` in R {r['version']}"
-    return Row("94 site regressions", f"{ours:.2f} s", peer, times(r["loop"] / ours), "3")
+    r, series = _r_times(bench), _series(bench)
+    ours = median_seconds(lambda: fit_sites(series).covariance("quasipoisson"), 3)
+    peer = f"{r['loop']:.2f} s, `glm` in R {r['version']}"
+    return Row("94 site regressions", f"{ours:.2f} s", peer, r["loop"] / ours, "3")
 
 
 def memory(bench: Bench) -> Row:
     short, long = _fit(bench).gigabytes, _fit(bench, 3 * DRAWS).gigabytes
     ours = f"{short:.2f} GB at {DRAWS:,} draws, {long:.2f} GB at {3 * DRAWS:,}"
-    return Row("Lag curve, peak memory with 8 chains", ours, "", f"{long / short - 1:+.0%}", "Under 2 GB, and flat")
+    return Row(
+        "Lag curve, memory in a longer run", ours, "", long / short, "Under 2 GB, and flat", long, "times as much"
+    )
 
 
 BENCHMARKS = {
     "lag_paper": against_the_paper,
     "lag_nuts": against_nuts,
+    "lag_limit": against_the_limit,
     "site_regressions": site_regressions,
     "lag_memory": memory,
 }

@@ -5,11 +5,14 @@ import os
 import re
 import shutil
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import astuple, dataclass
+import timeit
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +24,6 @@ LOOPBACK = "127.0.0.1"
 
 class MissingPeer(Exception):
     pass
-
-
-@dataclass(frozen=True)
-class Row:
-    work: str
-    ours: str
-    peer: str
-    result: str
-    goal: str
-
-    def markdown(self, name: str) -> str:
-        return f"| `{name}` | {' | '.join(astuple(self))} |"
 
 
 @dataclass(frozen=True)
@@ -87,8 +78,8 @@ class Bench:
         return TimedFit(out, time.perf_counter() - start, kilobytes * 1024 / 1e9)
 
 
-def times(ratio: float) -> str:
-    return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.2g} times"
+def median_seconds(work: Callable[[], object], repeats: int) -> float:
+    return statistics.median(timeit.repeat(work, number=1, repeat=repeats))
 
 
 # Linux's own high-water mark. `ru_maxrss` would start from the size of this process, which forks the run.

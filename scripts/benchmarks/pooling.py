@@ -15,7 +15,8 @@ from bayes_epi.models.pooling.model import PoolingModel
 from bayes_epi.models.pooling.references import integrate
 from bayes_epi.models.pooling.simulate import Scenario, simulate
 from bayes_epi.toolkit import sample
-from benchmarks.measure import Bench, Row, times
+from benchmarks.measure import Bench
+from benchmarks.table import Row
 
 SITES, SEEDS, BATCH, PEER_BATCH = 100, 30, 1000, 100
 
@@ -64,7 +65,7 @@ def _by_quadrature(bench: Bench, sets: int, goal: str) -> Row:
     ours, theirs = _timed(work, 5)[0], peer["seconds"] * sets
     name = "one data set" if sets == 1 else f"{sets:,} data sets"
     text = f"{theirs:.2g} s, tlnise {peer['version']}"
-    return Row(f"Pooling {name}, one outcome, quadrature", f"{ours:.2g} s", text, times(theirs / ours), goal)
+    return Row(f"Pooling {name}, one outcome, quadrature", f"{ours:.2g} s", text, theirs / ours, goal)
 
 
 def _by_sampling(bench: Bench, outcomes: int, method: str, **sampler: int) -> Row:
@@ -77,7 +78,7 @@ def _by_sampling(bench: Bench, outcomes: int, method: str, **sampler: int) -> Ro
     ours = f"{seconds:.2g} s, error {variance**0.5:.1e}"
     theirs = f"{peer['seconds']:.2g} s, error {peer['variance'] ** 0.5:.1e}, tlnise {peer['version']}"
     work_name = f"Pooling {'one outcome' if outcomes == 1 else f'{outcomes} outcomes'}, `{method}`"
-    return Row(work_name, ours, theirs, times(peer["seconds"] * peer["variance"] / (seconds * variance)), "1")
+    return Row(work_name, ours, theirs, peer["seconds"] * peer["variance"] / (seconds * variance), "1")
 
 
 BENCHMARKS = {

@@ -12,7 +12,8 @@ from bayes_epi.studies.fitting import fit_chunk
 from bayes_epi.studies.plan import try_scenarios
 from bayes_epi.studies.scenarios import scenarios_of
 from bayes_epi.studies.settings import StudySettings
-from benchmarks.measure import Bench, Row, times
+from benchmarks.measure import Bench
+from benchmarks.table import Row
 
 TABLE_2 = Path(__file__).resolve().parents[2] / "configs" / "studies" / "lee_table2.yaml"
 REPLICATES, ALONE = 100, 5
@@ -36,8 +37,8 @@ def lee_table2(bench: Bench) -> Row:
     run = bench.on_workers(2, "study", TABLE_2)
     table = pd.read_csv(run.folder / "study.csv")
     work = f"All of lee_table2.yaml on two workers: {table['replicates'].sum():,} fits"
-    result = f"{table['failed'].sum()} failed, {table['not_converged'].sum()} not converged"
-    return Row(work, f"{run.seconds / 60:.1f} minutes, {run.gigabytes:.1f} GB", "", result, "30 minutes and 8 GB")
+    faults = f"{table['failed'].sum()} failed, {table['not_converged'].sum()} not converged"
+    return Row(work, faults, "", run.seconds / 60, "30 minutes and 8 GB", run.gigabytes, "minutes")
 
 
 def batch_against_single_fits(name: str, bench: Bench) -> Row:
@@ -61,7 +62,7 @@ def batch_against_single_fits(name: str, bench: Bench) -> Row:
         f"{sizes[key]} {key}" for key in ("sites", "days", "people", "monitors", "species") if key in sizes
     )
     peer = f"{in_turn:.0f} s one after another, scaled from {ALONE}"
-    return Row(f"{REPLICATES} replicates, {name}: {size}", f"{together:.1f} s", peer, times(in_turn / together), "10")
+    return Row(f"{REPLICATES} replicates, {name}: {size}", f"{together:.1f} s", peer, in_turn / together, "10")
 
 
 BENCHMARKS = {"study_lee_table2": lee_table2} | {
