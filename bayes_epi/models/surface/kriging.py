@@ -39,17 +39,23 @@ class Kriging:
         )
 
     @cached_property
-    def whitened(self) -> tuple[Tensor, Tensor]:
-        return solve_lower(self.root, self.field.monitors.design), whiten(self.root, self.field.monitors.values)
+    def whitened(self) -> Tensor:
+        return solve_lower(self.root, self.field.monitors.daily_columns)
 
     @cached_property
     def coefficients(self) -> Normal:
-        design, values = self.whitened[0].flatten(-3, -2), self.whitened[1].flatten(-2)
-        return Normal.from_precision(gram(design), matvec(design.mT, values))
+        """A day's ones stand for all of the trend's columns, which differ from them only by a factor."""
+        trend, products = self.field.monitors.trend, gram(self.whitened).movedim(-3, -1)
+        with_design = torch.cat([products[..., :-2, :].sum(-1), products[..., -2, :] @ trend], -1)
+        with_covariates = with_design[..., :-2, :]
+        within_trend = (trend.T * products[..., -2, -2, None, :]) @ trend
+        with_trend = torch.cat([with_covariates[..., with_covariates.shape[-2] :].mT, within_trend], -1)
+        return Normal.from_precision(torch.cat([with_covariates, with_trend], -2), with_design[..., -1, :])
 
     @property
     def log_likelihood(self) -> Tensor:
-        return self.coefficients.log_integral - log_det(self.root).sum(-1) - self.whitened[1].square().sum((-2, -1)) / 2
+        squares = self.whitened[..., -1].square().sum((-2, -1))
+        return self.coefficients.log_integral - log_det(self.root).sum(-1) - squares / 2
 
     @cached_property
     def precision(self) -> Tensor:
@@ -58,11 +64,11 @@ class Kriging:
 
     def at_centre(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and SD, given α, of the surface at the monitors' centre, averaged over the days."""
-        monitors, (design, values) = self.field.monitors, self.whitened
+        monitors = self.field.monitors
         centre = monitors.places.mean(-2, keepdim=True)
         weights = whiten(self.root, self.covariance(centre, monitors.places) * monitors.observed)
         terms = monitors.mean_terms(monitors.covariates.mean(-2), monitors.trend.mean(0))
-        kriged = (weights * (values - matvec(design, coefficients[..., None, :]))).sum(-1).mean(-1)
+        kriged = (weights * self._whitened_residuals(coefficients)).sum(-1).mean(-1)
         variance = self.covariance(centre, centre)[..., 0, 0] - weights.square().sum(-1).mean(-1)
         mean = (monitors.form.mean or 0) + (terms * coefficients).sum(-1) + kriged
         return mean, (variance.clamp(min=0) / monitors.days).sqrt()
@@ -77,3 +83,9 @@ class Kriging:
         leverage = solve_lower(cholesky(information), (pull / own[..., None]).mT)
         error = score / own + matvec(leverage.mT, matvec(leverage, score))
         return error.mT, (1 / own + leverage.square().sum(-2)).mT
+
+    def _whitened_residuals(self, coefficients: Tensor) -> Tensor:
+        (ones, values), covariates = self.whitened[..., -2:].unbind(-1), self.whitened[..., :-2]
+        count = covariates.shape[-1]
+        trend = coefficients[..., count:] @ self.field.monitors.trend.T
+        return values - (covariates * coefficients[..., None, None, :count]).sum(-1) - ones * trend[..., None]

@@ -67,6 +67,13 @@ class Monitors:
         """`[day, monitor, column]`, with zeros where there is no reading."""
         return self.mean_terms(self.covariates[None], self.trend[:, None]) * self.observed[..., None]
 
+    @cached_property
+    def daily_columns(self) -> Tensor:
+        """`[replicate, 1, day, monitor, column]`: the design's covariates, then ones, then the values."""
+        covariates = self.mean_terms(self.covariates[..., None, :, :], self.trend[:, None, :0])
+        ones = self.observed.expand_as(self.values)[..., None]
+        return torch.cat([covariates * ones, ones, self.values[..., None]], -1)
+
     def mean_terms(self, covariates: Tensor, trend: Tensor) -> Tensor:
         batch = torch.broadcast_shapes(covariates.shape[:-1], trend.shape[:-1])
         covariates = covariates if self.form.mean is None else covariates[..., :0]

@@ -34,10 +34,6 @@ class _StackedMonitors(Monitors):
     def trend(self) -> Tensor:
         return self.members[0].trend
 
-    @cached_property
-    def design(self) -> Tensor:
-        return as_batch(member.design for member in self.members)
-
 
 @dataclass(frozen=True)
 class _StackedField(Field):
