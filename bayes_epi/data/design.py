@@ -1,7 +1,7 @@
 """Computing a formula's columns, with R's rules for coding categories."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -11,7 +11,7 @@ from bayes_epi.data.calendar import DAYS_A_YEAR, SiteCalendar, lagged
 from bayes_epi.data.formula import MOST_DF, Call, Expression, Formula, names_in, parse_formula, show
 from bayes_epi.data.splines import b_spline, natural_spline
 from bayes_epi.data.table import Table
-from bayes_epi.errors import InputError
+from bayes_epi.errors import InputError, Note, listing
 
 MOST_COLUMNS = 10_000
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -177,3 +177,10 @@ def _check_width(columns: int) -> None:
 def _check_total(columns: int, key: str) -> None:
     if columns > MOST_COLUMNS:
         raise InputError(f"{key}: the formula has over {MOST_COLUMNS:,} columns, which is the limit. Use fewer df.")
+
+
+def dropped_notes(names: Sequence[str], kept: Sequence[bool], kind: str, rows: str) -> list[Note]:
+    """A warning that names the aliased columns, if there are any."""
+    dropped = [name for name, keep in zip(names, kept, strict=True) if not keep]
+    text = f"Dropped {listing(dropped)}: constant, or spanned by the other {kind}, among the {rows} used."
+    return [Note(text, warning=True)] * bool(dropped)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,11 @@ import torch
 from torch import Tensor
 
 from bayes_epi.config.settings import SiteData
-from bayes_epi.data.design import Design
+from bayes_epi.data.design import Design, dropped_notes
 from bayes_epi.data.formula import names_in
 from bayes_epi.data.table import Table, load_table
-from bayes_epi.errors import InputError, Note, counted, listing
+from bayes_epi.errors import InputError, Note, listing
 from bayes_epi.ops.linalg import independent_columns, matmul
-
-COVARIATE_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -103,14 +102,13 @@ class Covariates:
         if built.names == ["intercept"]:
             return SiteDesign.constant(len(built.values), device), []
         values = torch.tensor(built.values, device=device)
-        basis, kept = independent_columns(values, COVARIATE_TOLERANCE)
+        basis, kept = independent_columns(values)
         if not kept.any():
             raise InputError("covariates: every term is zero at every site. Add an intercept, or remove the key.")
         columns = basis[:, kept] * len(values) ** 0.5
         unscaling = torch.linalg.inv(columns.T @ values[:, kept] / len(values))
-        names, aliased = ([n for n, k in zip(built.names, kept.tolist(), strict=True) if k == keep] for keep in (1, 0))
-        text = f"Dropped {counted(len(aliased), 'covariate column')} that the others span: {listing(aliased)}."
-        return SiteDesign(columns[None, None], unscaling, names), [Note(text, warning=True)] * bool(aliased)
+        design = SiteDesign(columns[None, None], unscaling, list(compress(built.names, kept.tolist())))
+        return design, dropped_notes(built.names, kept.tolist(), "covariates", "sites")
 
 
 def first_faults(*faults: Iterable[str]) -> list[str]:

@@ -44,7 +44,7 @@ def test_faulty_covariates_are_named():
     table = config["data"]["path"]
     table.loc[table["site"] == "s03", "height"] = np.nan
     assert "site 's03': the covariate 'height' has no value" in bayes_epi.check(config).warnings[0]
-    assert "others span: I(2 * height)" in bayes_epi.check(config, {"covariates": "height + I(2 * height)"}).warnings[1]
+    assert "Dropped I(2 * height):" in bayes_epi.check(config, {"covariates": "height + I(2 * height)"}).warnings[1]
     with pytest.raises(InputError, match="column 'temp', row 1: site 's01' has more than one value"):
         bayes_epi.check(config, {"covariates": "temp"})
     with pytest.raises(InputError, match="none of its labels is a site"):

@@ -88,6 +88,11 @@ def test_incomplete_rows_are_counted_and_are_as_good_as_absent():
     pd.testing.assert_frame_equal(found.tables["simpler_analyses"], complete.tables["simpler_analyses"])
 
 
+def test_an_aliased_confounder_is_dropped_with_a_warning():
+    (warning,) = bayes_epi.check(multicentre_config(), {"confounders": "group + z1 + I(2 * z1)"}).warnings
+    assert warning.startswith("Dropped I(2 * z1): constant, or spanned")
+
+
 def test_risky_models_get_a_warning():
     assert not bayes_epi.check(multicentre_config()).warnings
     assert "Add C(group)" in bayes_epi.check(multicentre_config({"confounders": "z1"})).warnings[0]

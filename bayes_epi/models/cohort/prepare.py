@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from bayes_epi.data.coordinates import read_places
-from bayes_epi.data.design import Design
+from bayes_epi.data.design import Design, dropped_notes
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.base import Analysis
@@ -129,8 +129,8 @@ def _confounders(
     columns, names = torch.tensor(built.values, device=device), np.array(built.names, object)
     basis, kept = independent_columns(columns)
     unscaling, keep = torch.linalg.inv(basis[:, kept].T @ columns[:, kept]), kept.cpu().numpy()
-    text = f"Dropped {listing(names[~keep])}: constant, or spanned by the other confounders, among the people used."
-    return basis[None, None, :, kept], unscaling, list(names[keep]), [Note(text, warning=True)] * (not keep.all())
+    notes = dropped_notes(built.names, keep.tolist(), "confounders", "people")
+    return basis[None, None, :, kept], unscaling, list(names[keep]), notes
 
 
 def _regression(

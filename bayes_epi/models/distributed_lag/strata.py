@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from bayes_epi.data.sites import COVARIATE_TOLERANCE, SiteDesign
+from bayes_epi.data.sites import SiteDesign
 from bayes_epi.data.table import Table
 from bayes_epi.engine.block import State
 from bayes_epi.engine.site_share import SiteShare
@@ -69,7 +69,7 @@ class SeparateCurvesModel(LagModel):
         columns = self.covariates.columns
         belongs = columns.new_tensor(np.eye(len(self.strata))[codes(self.labels["stratum"])])
         blocks = (belongs[:, :, None] * columns[..., None, :]).flatten(-2)
-        kept = independent_columns(blocks, COVARIATE_TOLERANCE)[1].reshape(len(self.strata), -1).all(1).tolist()
+        kept = independent_columns(blocks)[1].reshape(len(self.strata), -1).all(1).tolist()
         if not all(kept):
             raise InputError(
                 f"covariates: the sites that have the stratum '{self.strata[kept.index(False)]}' are too few or too "

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from bayes_epi.data.design import dropped_notes
 from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, left_out_notes
 from bayes_epi.data.table import load_table
 from bayes_epi.engine.site_share import SiteShare
@@ -78,10 +79,8 @@ def _spanning(columns: np.ndarray) -> np.ndarray:
 
 def _without_aliases(people: People) -> tuple[People, list[Note]]:
     kept, terms = _spanning(people.confounders), np.array(people.terms, object)
-    text = f"Dropped {counted((~kept).sum(), 'confounder column')} that the others span: {listing(terms[~kept])}."
-    return replace(people, confounders=people.confounders[:, kept], terms=list(terms[kept])), [Note(text)] * (
-        not kept.all()
-    )
+    notes = dropped_notes(people.terms, kept.tolist(), "confounders", "people")
+    return replace(people, confounders=people.confounders[:, kept], terms=list(terms[kept])), notes
 
 
 def _check_counts(labels: dict, design: SiteDesign, settings: MulticentreSettings, origin: str) -> None:

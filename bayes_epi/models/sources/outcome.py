@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from bayes_epi.data.calendar import site_calendars
-from bayes_epi.data.design import Columns, Design
+from bayes_epi.data.design import Columns, Design, dropped_notes
 from bayes_epi.data.table import Table
-from bayes_epi.errors import InputError, Note, counted, listing
+from bayes_epi.errors import InputError, Note, counted
 from bayes_epi.models.counts import read_counts, read_population
 from bayes_epi.models.sources.health import Health, NormalHealth, Outcome, PoissonHealth
 from bayes_epi.models.sources.settings import SourcesSettings
@@ -42,9 +42,7 @@ def read_health(
     _require_finite_fit(health, columns.new_tensor(used) > 0, np.abs(outcome[used]).max(), column)
     text = f"{counted(used.sum(), 'sample')} meet an outcome at lag {settings.lag}.{reasons}"
     notes = [Note(text + " The others still inform the profiles." * bool(reasons))]
-    dropped = np.array(confounders.names, object)[~kept.cpu().numpy()]
-    text = f"Dropped {listing(dropped)}: constant, or spanned by the other confounders, on the days used."
-    return health, notes + [Note(text, warning=True)] * bool(len(dropped))
+    return health, notes + dropped_notes(confounders.names, kept.tolist(), "confounders", "days")
 
 
 def health_of(outcome: Tensor, population: Tensor, basis: Tensor, settings: SourcesSettings) -> Health:
