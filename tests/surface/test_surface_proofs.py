@@ -94,6 +94,12 @@ def test_the_sweep_is_calibrated():
     assert calibrate() > FAMILY_ERROR
 
 
+def test_chains_mix_where_the_readings_hardly_tell_the_surface_from_noise():
+    """With each SD on an axis of its own, the median is about 190 of these 1,600 draws."""
+    run = sample(calibration_study(slice(30))[0], chains=4, warmup=200, draws=400, device="cpu")
+    assert run.diagnostics["ess_tail"].amin(-1).median() > 400
+
+
 @pytest.mark.slow
 def test_calibration_fails_when_the_likelihood_counts_double(monkeypatch):
     right = Kriging.log_likelihood.fget

@@ -45,25 +45,31 @@ class Field:
 
     def parameters(self, position: Tensor) -> tuple[State, Tensor]:
         """Every parameter, fixed or estimated, and the log prior density of the position."""
+        scores, form = dict(zip(self.estimated, position.unbind(-1), strict=True)), self.monitors.form
         log_density = position.new_zeros(position.shape[:-1])
-        values = {
-            name: log_density + (getattr(self.monitors.form, name, 1) or 0) for name in ("sd", "noise_sd", "range")
-        }
-        for name, score in zip(self.estimated, position.unbind(-1), strict=True):
-            if name == "range":
-                low, high = self.log_ranges
-                values[name] = (low + (high - low) * ndtr(score)).exp()
-                log_density = log_density - score.square() / 2
-            elif gamma := self.monitors.form.precision_prior:
-                values[name] = self.scale / 4 * score.exp()
-                log_density = log_density - 2 * gamma.shape * score - gamma.rate / values[name].square()
-            else:
-                value, log_jacobian = exponential_score(score)
-                values[name], log_density = (
-                    self.scale * value / 4,
-                    log_density + log_jacobian - (value / 4).square() / 2,
-                )
+        values = {name: log_density + (getattr(form, name, 1) or 0) for name in ("sd", "noise_sd", "range")}
+        if (score := scores.pop("range", None)) is not None:
+            low, high = self.log_ranges
+            values["range"], log_density = (low + (high - low) * ndtr(score)).exp(), -score.square() / 2
+        if scores:
+            sds, log_jacobian = self._both_sds(*scores.values()) if len(scores) == 2 else self._one_sd(*scores.values())
+            values |= dict(zip(scores, sds, strict=True))
+            log_density = log_density + log_jacobian + sum(map(self._sd_log_prior, sds))
         return values, log_density
+
+    def _both_sds(self, size: Tensor, turn: Tensor) -> tuple[list[Tensor], Tensor]:
+        """In polar coordinates, since readings often fix sd² + noise_sd² and say little of how it splits."""
+        radius = self.scale / 2 * size.exp()
+        return [radius * (math.pi / 2 * ndtr(side)).sin() for side in (-turn, turn)], 2 * size - turn.square() / 2
+
+    def _one_sd(self, score: Tensor) -> tuple[list[Tensor], Tensor]:
+        value, log_jacobian = (score.exp(), score) if self.monitors.form.precision_prior else exponential_score(score)
+        return [self.scale / 4 * value], log_jacobian
+
+    def _sd_log_prior(self, sd: Tensor) -> Tensor:
+        if gamma := self.monitors.form.precision_prior:
+            return -(2 * gamma.shape + 1) * (sd / self.scale).log() - gamma.rate / sd.square()
+        return -(sd / self.scale).square() / 2
 
     def distances(self, first: Tensor, second: Tensor) -> Tensor:
         return distances(first, second, self.monitors.on_sphere)
