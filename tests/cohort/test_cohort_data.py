@@ -130,3 +130,21 @@ def test_a_covariate_that_becomes_constant_is_dropped_and_named():
     assert (
         found.tables["sites"].iloc[0].tolist() == [60, 57, 1, 1, 1] and "Dropped smokes: constant" in found.warnings[0]
     )
+
+
+def smooth_cohort(**prior):
+    surface = {"exposure.surface.sd": 1, "exposure.surface.noise_sd": 0.1}
+    return cohort_config(surface | {"exposure.prior": {"kind": "sparse"} | prior}, people=2000, monitors=20)
+
+
+def test_a_sparse_prior_that_distorts_distant_covariances_gets_a_warning_whose_remedies_work():
+    (warning,) = bayes_epi.check(smooth_cohort(neighbours=5)).warnings
+    assert "times its exact variance" in warning and "order to maximin" in warning
+    (warning,) = bayes_epi.check(smooth_cohort(neighbours=5, order="maximin")).warnings
+    assert "Raise exposure.prior.neighbours" in warning
+    assert not bayes_epi.check(smooth_cohort(neighbours=10, order="maximin")).warnings
+
+
+def test_a_nugget_that_leaves_the_table_to_rounding_is_refused():
+    with pytest.raises(InputError, match=r"too near singular.*Raise exposure\.prior\.nugget"):
+        bayes_epi.check(smooth_cohort(neighbours=5, nugget=1e-11))

@@ -13,10 +13,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from bayes_epi.errors import InputError
 from bayes_epi.ops.linalg import gram, matvec
 from bayes_epi.ops.vecchia import Vecchia
 
 POWER_STEPS = 12
+
+# The most that rounding may cost a sparse factorisation. The default nugget gives about 1e-10 in each.
+FORM_ERROR, LOG_DET_ERROR = 1e-5, 1e-3
 
 Resolvent = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From λ `[replicate, 1]` to Mᵀ(I + λS)⁻¹M and log det(I + λS), for some columns M."""
@@ -132,6 +136,18 @@ class _HostResolvent:
     def __init__(self, root: sparse.csr_array, columns: np.ndarray) -> None:
         self._precision, self._columns, self._pulled = (root.T @ root).tocsc(), columns, root.T @ (root @ columns)
         self._log_det = 2 * np.log(root.diagonal()).sum()
+        self._require_accuracy()
+
+    def _require_accuracy(self) -> None:
+        """At λ = 0 the matrix is worst conditioned, and the answer is known."""
+        with np.errstate(invalid="ignore"):
+            (form, log_det), exact = self.at(0.0), self._columns.T @ self._columns
+        allowed = FORM_ERROR * np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+        if not ((np.abs(form - exact) <= allowed).all() and abs(log_det) < LOG_DET_ERROR):
+            raise InputError(
+                "The sparse prior is too near singular to be solved accurately. Raise exposure.prior.nugget, or use "
+                "exposure.prior.order maximin."
+            )
 
     def at(self, ratio: float) -> tuple[np.ndarray, float]:
         matrix = self._precision + ratio * sparse.eye_array(len(self._columns), format="csc")

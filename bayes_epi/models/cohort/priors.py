@@ -15,6 +15,7 @@ from bayes_epi.ops.neighbours import coordinate_order, earlier_neighbours, maxim
 from bayes_epi.ops.vecchia import Vecchia, neighbour_sets
 
 MOST_DENSE = 6000
+CHECKED_PEOPLE, MOST_DISTORTION = 200, 1.5
 
 
 class Priors:
@@ -83,7 +84,24 @@ class Priors:
                 topic="method",
             )
         )
+        self.notes += self._fidelity_notes(vecchia, float(nugget))
         return Sparse(mean, vecchia)
+
+    def _fidelity_notes(self, vecchia: Vecchia, nugget: float) -> list[Note]:
+        """The variance of some people's mean exposure tests the covariances that no neighbour set holds."""
+        some = np.random.default_rng(0).permutation(len(self.rows))[:CHECKED_PEOPLE]
+        _, exact = self._source.moments(self.rows[some], torch.arange(len(some), device=self._device)[None])
+        indicator = exact.new_tensor(np.bincount(some, minlength=len(self.rows)))[None, None]
+        ratio = float(vecchia.solve(indicator, transposed=True).square().sum() / (exact.sum() + len(some) * nugget))
+        if 1 / MOST_DISTORTION < ratio < MOST_DISTORTION:
+            return []
+        remedy = "Set exposure.prior.order to maximin"
+        text = (
+            f"The sparse prior gives the mean exposure of {len(some)} people {ratio:.2g} times its exact variance, so "
+            "the effect's interval may be too narrow or too wide. "
+            f"{remedy if self._settings.order == 'coordinate' else 'Raise exposure.prior.neighbours'}."
+        )
+        return [Note(text, warning=True)]
 
     def _dense_factor(self) -> Tensor:
         if narrow := self._source.factor(self.rows):
