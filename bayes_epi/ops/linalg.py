@@ -41,7 +41,8 @@ def cholesky(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix.where(matrix > 0, torch.nan).sqrt()
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return factor.masked_fill(info[..., None, None] != 0, torch.nan)
+    # Autograd needs the factor as it was. Otherwise, a copy would cost a third of a small factorisation.
+    return (factor.clone() if factor.requires_grad else factor).masked_fill_(info[..., None, None] != 0, torch.nan)
 
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from bayes_epi.engine.block import State
 from bayes_epi.models.surface.field import Field
@@ -78,14 +77,16 @@ class _PersonParts:
     @classmethod
     def of(cls, kriging: Kriging, targets: Targets) -> "_PersonParts":
         monitors, precision = kriging.field.monitors, kriging.precision[0, 0]
-        both = torch.cat([monitors.design, monitors.values[0, 0, ..., None]], -1)
-        running, running_both = (pad(x.cumsum(0), (0, 0, 0, 0, 1, 0)) for x in (precision, precision @ both))
-        running_trend, parts = pad(monitors.trend.cumsum(0), (0, 0, 1, 0)), []
-        size = max(CHUNK_VALUES // (2 * len(monitors.places) * max(len(monitors.places), both.shape[-1])), 1)
+        ends, slots = targets.window.unique(return_inverse=True)
+        pulled = (precision @ monitors.daily_columns[0, 0]).movedim(0, -1).contiguous()
+        by_day = (pulled[:, :-2], pulled[:, -2:-1] * monitors.trend.T.contiguous(), pulled[:, -1:])
+        running_both = torch.cat([_sums_before(part, ends) for part in by_day], -1)
+        running, running_trend = (_sums_before(x.movedim(0, -1), ends) for x in (precision, monitors.trend))
+        size, parts = max(CHUNK_VALUES // (2 * max(running[0].numel(), running_both[0].numel())), 1), []
         for places, covariates, window in zip(
-            *(x.split(size) for x in (targets.places, targets.covariates, targets.window)), strict=True
+            *(x.split(size) for x in (targets.places, targets.covariates, slots)), strict=True
         ):
-            length = window.diff(dim=-1)
+            length = ends[window].diff(dim=-1)
             loadings = kriging.covariance(places, monitors.places)[0, 0] / length
             kriged = (loadings[..., None] * (running_both[window[:, 1]] - running_both[window[:, 0]])).sum(-2)
             terms = monitors.mean_terms(covariates, running_trend[window].diff(dim=1)[:, 0] / length) - kriged[:, :-1]
@@ -102,3 +103,8 @@ class _PersonParts:
         explained -= at_start.where(start[..., None] >= start[:, None], at_start.mT)
         overlap = (start[..., None] < end[:, None]) & (start[:, None] < end[..., None])
         return gram(self.through_mean[members].mT) - explained * overlap
+
+
+def _sums_before(values: Tensor, days: Tensor) -> Tensor:
+    """From `[..., day]` to `[each of these days, ...]`. A running sum is many times faster along the last axis."""
+    return (values.contiguous().cumsum(-1)[..., days - 1] * (days > 0)).movedim(-1, 0).contiguous()

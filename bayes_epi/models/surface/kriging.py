@@ -30,13 +30,10 @@ class Kriging:
     @cached_property
     def root(self) -> Tensor:
         """`[..., day, monitor, monitor]`."""
-        places, observed = self.field.monitors.places, self.field.monitors.observed
-        whole = self.covariance(places, places) + self.parameters["noise_sd"][..., None, None].square() * identity(
-            observed
-        )
-        return cholesky(
-            whole[..., None, :, :] * (observed[..., None, :] * observed[..., None]) + torch.diag_embed(1 - observed)
-        )
+        monitors, noise = self.field.monitors, self.parameters["noise_sd"][..., None, None].square()
+        unit = identity(monitors.observed)
+        whole = self.covariance(monitors.places, monitors.places) + noise * unit
+        return cholesky(whole[..., None, :, :].where(monitors.observed_pairs, unit))
 
     @cached_property
     def whitened(self) -> Tensor:

@@ -46,6 +46,10 @@ class Monitors:
         return self.readings[0, 0].isfinite().to(self.places)
 
     @cached_property
+    def observed_pairs(self) -> Tensor:
+        return self.observed[..., None, :] * self.observed[..., None] > 0
+
+    @cached_property
     def values(self) -> Tensor:
         """Less any fixed mean, with zeros where there is no reading."""
         return (self.readings - (self.form.mean or 0)).nan_to_num(0.0)
