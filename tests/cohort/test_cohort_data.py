@@ -148,3 +148,10 @@ def test_a_sparse_prior_that_distorts_distant_covariances_gets_a_warning_whose_r
 def test_a_nugget_that_leaves_the_table_to_rounding_is_refused():
     with pytest.raises(InputError, match=r"too near singular.*Raise exposure\.prior\.nugget"):
         bayes_epi.check(smooth_cohort(neighbours=5, nugget=1e-11))
+
+
+@pytest.mark.parametrize("kind", ["dense", "joint"])
+def test_a_fixed_noise_that_is_lost_to_rounding_is_refused(kind, tmp_path):
+    config = cohort_config({"exposure.prior.kind": kind, "exposure.surface.noise_sd": 1e-9, "exposure.surface.sd": 1})
+    with pytest.raises(InputError, match="noise_sd: 1e-09 is lost to rounding"):
+        bayes_epi.fit(config, out=tmp_path, quiet=True)

@@ -301,3 +301,13 @@ def test_no_default_depends_on_units(family):
     torch.testing.assert_close(
         grams * runs[0].draws["effect"][:, kept], runs[1].draws["effect"][:, kept], rtol=1e-4, atol=0
     )
+
+
+def test_the_joint_density_has_no_false_peak_where_the_noise_vanishes(generator):
+    """With fewer monitors than knots the likelihood levels off, so the density falls as the position's prior does."""
+    (block,) = analyse(cohort_config({"exposure.prior.kind": "joint"})).model.samplers.values()
+    position = torch.zeros(1, 60, 4, dtype=torch.float64)
+    position[..., -1] = -3 - torch.arange(60) / 4
+    log_density = block.density(block._products, position)["log_density"][0]
+    reached = log_density[log_density > -torch.inf]
+    assert not log_density.isnan().any() and len(reached) > 3 and (reached.diff() < 0).all()

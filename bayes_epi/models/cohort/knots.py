@@ -10,10 +10,14 @@ import torch
 from torch import Tensor
 
 from bayes_epi.engine.block import State
+from bayes_epi.errors import InputError
 from bayes_epi.models.surface.field import Field
 from bayes_epi.models.surface.targets import Targets
 from bayes_epi.ops.linalg import gram, matvec, squared_norm
 from bayes_epi.ops.two_level import Normal
+
+# As a share of the readings' size. Below it, terms in 1 / noise_sd² cancel to rounding error, which would trap a chain.
+LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,12 @@ class KnotModel:
 
     def given(self, parameters: State) -> tuple[Tensor, Tensor, Tensor]:
         """The log density of g and the readings is `constant + shift·g - gᵀ precision g / 2`."""
-        sd, noise_sd, values = parameters["sd"], parameters["noise_sd"], self.field.monitors.values[..., 0, :]
+        sd, values = parameters["sd"], self.field.monitors.values[..., 0, :]
+        noise_sd = parameters["noise_sd"].maximum(self._least_noise_sd)
         precision = gram(self.at_monitors) / noise_sd[..., None, None].square()
         precision = precision + torch.diag_embed(self.is_height / sd[..., None].square())
         constant = -self.field.knots.shape[-2] * sd.log() - values.shape[-1] * noise_sd.log()
+        constant = constant.masked_fill(parameters["noise_sd"] < noise_sd, -torch.inf)
         shift = matvec(self.at_monitors.mT, values) / noise_sd[..., None].square()
         return precision, shift, constant - squared_norm(values) / noise_sd.square() / 2
 
@@ -55,6 +61,16 @@ class KnotModel:
         mean = expansion[0].mean(0)
         rows = torch.cat([expansion[:1] - mean, expansion[1:]]).flatten(0, 1) / expansion.shape[1] ** 0.5
         return self.offset + self.at_people @ mean, self.at_people @ torch.linalg.qr(rows, mode="r").R.T
+
+    @cached_property
+    def _least_noise_sd(self) -> Tensor:
+        least = LEAST_NOISE * self.field.monitors.values.square().mean((-2, -1)).sqrt()
+        if (fixed := self.field.monitors.form.noise_sd) and fixed < least.max():
+            raise InputError(
+                f"surface.noise_sd: {fixed:g} is lost to rounding beside these readings. Give {2 * least.max():.1g} or "
+                "more, or leave it out."
+            )
+        return least
 
     def _columns(self, places: Tensor, covariates: Tensor) -> Tensor:
         monitors = self.field.monitors
