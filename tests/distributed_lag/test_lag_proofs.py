@@ -136,7 +136,12 @@ def calibrate(draw_prior, likelihood):
 
 
 @pytest.mark.parametrize(
-    ("draw_prior", "likelihood"), [(draw_tapered, "full"), (draw_inverse_wishart, "full"), (draw_tapered, "profile")]
+    ("draw_prior", "likelihood"),
+    [
+        (draw_tapered, "full"),
+        (draw_inverse_wishart, "full"),
+        pytest.param(draw_tapered, "profile", marks=pytest.mark.slow),
+    ],
 )
 def test_the_sweep_is_calibrated(draw_prior, likelihood):
     assert calibrate(draw_prior, likelihood) > FAMILY_ERROR
