@@ -15,7 +15,7 @@ from bayes_epi.models.pooling.model import PoolingModel
 from bayes_epi.models.pooling.references import integrate
 from bayes_epi.models.pooling.simulate import Scenario, simulate
 from bayes_epi.toolkit import sample
-from benchmarks.measure import Bench
+from benchmarks.measure import Bench, median_seconds
 from benchmarks.table import Row
 
 SITES, SEEDS, BATCH, PEER_BATCH = 100, 30, 1000, 100
@@ -56,13 +56,13 @@ def _timed(work: Callable[[int], object], repeats: int) -> tuple[float, list]:
 
 
 def _by_quadrature(bench: Bench, sets: int, goal: str) -> Row:
-    def work(_: int) -> list:
+    def work() -> list:
         quadrature, conditionals = integrate(_model(*_data(1, sets)))
         return [quadrature.moments(*pair) for pair in conditionals.values()]
 
     _data(1, sets)
     peer = _tlnise(bench, 1, 1, SEEDS) if sets == 1 else _tlnise(bench, 1, PEER_BATCH, 1)
-    ours, theirs = _timed(work, 5)[0], peer["seconds"] * sets
+    ours, theirs = median_seconds(work, 5), peer["seconds"] * sets
     name = "one data set" if sets == 1 else f"{sets:,} data sets"
     text = f"{theirs:.2g} s, tlnise {peer['version']}"
     return Row(f"Pooling {name}, one outcome, quadrature", f"{ours:.2g} s", text, theirs / ours, goal)

@@ -28,7 +28,8 @@ class Row:
 def growth_row(work: str, small: TimedFit, large: TimedFit) -> Row:
     """For ten times the job."""
     ours = f"{small.seconds:.0f} to {large.seconds:.0f} s, {small.gigabytes:.1f} to {large.gigabytes:.1f} GB"
-    return Row(work, ours, "", large.seconds / small.seconds, "At most 10", large.gigabytes, "times as long")
+    goal = "At most 10, in memory too"
+    return Row(work, ours, "", large.seconds / small.seconds, goal, large.gigabytes, "times as long")
 
 
 def markdown(name: str, runs: list[Row]) -> str:

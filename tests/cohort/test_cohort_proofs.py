@@ -303,7 +303,7 @@ def test_no_default_depends_on_units(family):
     )
 
 
-def test_the_joint_density_has_no_false_peak_where_the_noise_vanishes(generator):
+def test_the_joint_density_has_no_false_peak_where_the_noise_vanishes():
     """With fewer monitors than knots the likelihood levels off, so the density falls as the position's prior does."""
     (block,) = analyse(cohort_config({"exposure.prior.kind": "joint"})).model.samplers.values()
     position = torch.zeros(1, 60, 4, dtype=torch.float64)
