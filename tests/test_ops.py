@@ -5,6 +5,7 @@ from scipy import stats
 
 from bayes_epi.ops import random
 from bayes_epi.ops.banded import BandedCholesky
+from bayes_epi.ops.columns import last_given_others
 from bayes_epi.ops.glm import fit_poisson
 from bayes_epi.ops.linalg import cholesky, independent_columns, lower_root
 from bayes_epi.ops.transforms import exponential_score
@@ -95,18 +96,50 @@ def test_pooling_has_the_dense_value_and_gradient(effects, generator):
     )
 
 
-@pytest.mark.parametrize(("size", "blocks"), [(1, 1), (1, 6), (2, 2), (3, 7), (4, 16), (4, 21)])
-def test_the_banded_factor_equals_the_dense_one(size, blocks, generator):
-    length = size * blocks
+@pytest.mark.parametrize(
+    ("size", "runs"),
+    [
+        (1, [1]),
+        (1, [6]),
+        (2, [2]),
+        (3, [7]),
+        (4, [16]),
+        (4, [21]),
+        (2, [1, 1, 1]),
+        (2, [3, 4, 4, 1, 4]),
+        (3, [5, 2, 5]),
+    ],
+)
+def test_the_banded_factor_equals_the_dense_one(size, runs, generator):
+    blocks, length = sum(runs), size * sum(runs)
     root = random.normal((2, length, length), generator).tril().triu(-size) / 2 + 3 * torch.eye(length)
+    root *= torch.block_diag(*(torch.ones(size * run, size * run) for run in runs))
     dense, vector = root @ root.mT, random.normal((2, length), generator)
     grid = dense.view(2, blocks, size, blocks, size)
-    factor = BandedCholesky(grid.diagonal(0, 1, 3), torch.nn.functional.pad(grid.diagonal(1, 1, 3), (0, 1)))
+    factor = BandedCholesky(grid.diagonal(0, 1, 3), torch.nn.functional.pad(grid.diagonal(1, 1, 3), (0, 1)), max(runs))
     whitened = factor.whiten(vector.view(2, blocks, size).mT)
     torch.testing.assert_close(factor.unwhiten(whitened).mT.flatten(1), torch.linalg.solve(dense, vector))
     torch.testing.assert_close(whitened.square().sum((1, 2)), (vector * torch.linalg.solve(dense, vector)).sum(1))
     torch.testing.assert_close(2 * factor.log_det.sum(-1), dense.logdet())
     torch.testing.assert_close(factor.variances().mT.flatten(1), dense.inverse().diagonal(0, 1, 2))
+
+
+@pytest.mark.parametrize("size", [1, 2, 6])
+def test_the_last_variable_given_the_others_is_the_last_row_of_the_inverse(size, generator):
+    root = random.normal((2, 5, size, size + 2), generator)
+    row = (root @ root.mT).inverse()[..., -1, :]
+    weights, variance = last_given_others((root @ root.mT).movedim(1, -1))
+    torch.testing.assert_close(weights.mT / variance[..., None], row)
+
+
+@pytest.mark.parametrize(
+    ("step", "overshoot", "correlation"), [(1, 0, 0), (0.6, 0, 0.8), (1, 0.5, -0.5), (0.6, 0.5, 0.5)]
+)
+def test_refreshed_noise_stays_standard_normal(step, overshoot, correlation, generator):
+    noise = random.normal((20_000,), generator)
+    moved = random.refresh(noise, noise.new_tensor(step), generator, overshoot)
+    innovation = (moved - correlation * noise) / (1 - correlation**2) ** 0.5
+    assert stats.kstest(innovation, "norm").pvalue > 1e-4 and stats.pearsonr(innovation, noise).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("limit", [-45, -37.5, -8, 0, 3, 40])

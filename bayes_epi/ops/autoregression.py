@@ -22,12 +22,14 @@ def partial_autocorrelations(autocovariance: Tensor) -> Tensor:
 
 def autocorrelations(partials: Tensor, lags: int) -> Tensor:
     """The reverse: from the partial autocorrelations, the autocorrelations at lags 0 to `lags`."""
-    coefficients, backward = partials[..., :0], torch.ones_like(partials[..., :1])
+    coefficients, order = partials[..., :0], partials.shape[-1]
+    found = partials.new_ones(lags + 1, *partials.shape[:-1])  # with the lag first, each step is vectorised
     for lag in range(lags):
-        if lag < partials.shape[-1]:
+        if lag < order:
             coefficients = raise_order(coefficients, partials[..., lag])
-        backward = torch.cat([(coefficients * backward[..., : coefficients.shape[-1]]).sum(-1, True), backward], -1)
-    return backward.flip(-1)
+            weights = coefficients.flip(-1).movedim(-1, 0).contiguous()
+        found[lag + 1] = (weights * found[lag + 1 - len(weights) : lag + 1]).sum(0)
+    return found.movedim(0, -1)
 
 
 def whitening_filters(partials: Tensor) -> Tensor:

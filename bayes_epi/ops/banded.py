@@ -5,6 +5,7 @@ side as in `ops.columns`: a matrix is `[..., row, column, block]` and a vector `
 """
 
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -20,6 +21,13 @@ class _Level:
     upper: Tensor
     left: Tensor
     right: Tensor
+
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The blocks that go, and those that stay. They are copies, since strided arithmetic is not vectorised."""
+        is_last = values.shape[-1] == self.upper.shape[-1]
+        parts = (values, values[..., :0]) if is_last else (values[..., ::2], values[..., 1::2])
+        going, staying = (part.clone(memory_format=torch.contiguous_format) for part in parts)
+        return going, staying
 
     def back_substitute_(self, values: Tensor) -> Tensor:
         for row in reversed(range(values.shape[-3])):
@@ -37,41 +45,47 @@ class _Level:
 class BandedCholesky:
     """Q = LLᵀ, where L is triangular in the order of elimination. A matrix that is not positive definite gives NaN."""
 
-    def __init__(self, diagonal: Tensor, coupling: Tensor) -> None:
-        """`coupling` joins each block to the next, and its last is zero."""
+    def __init__(self, diagonal: Tensor, coupling: Tensor, longest: int) -> None:
+        """`coupling` joins each block to the next, and its last is zero. No more than `longest` are joined in a row."""
         self._levels: list[_Level] = []
-        self.log_det = torch.empty_like(diagonal[..., 0, 0, :])
-        """Each block's share of the log determinant of L."""
-        while diagonal.shape[-1]:
-            level = _eliminate(diagonal, coupling)
-            going, _ = _split(self.log_det, len(self._levels))
-            going.copy_(level.upper.diagonal(dim1=-3, dim2=-2).movedim(-1, -2).log().sum(-2))
+        while diagonal.shape[-1] > 1 and 2 ** len(self._levels) < longest:
+            going = (diagonal.shape[-1] + 1) // 2
+            left = pad(_transposed(coupling[..., 1::2]), (1, 0))[..., :going]
+            level = _eliminate(diagonal[..., ::2], left, coupling[..., ::2])
             self._levels.append(level)
-            diagonal = diagonal[..., 1::2].contiguous()
+            diagonal = diagonal[..., 1::2].clone(memory_format=torch.contiguous_format)
             coupling, left, right = torch.zeros_like(diagonal), level.left[..., 1:], level.right
             _subtract_(diagonal, right, right)
             _subtract_(diagonal, left, left)
             _subtract_(coupling, left, right[..., 1:])
+        self._levels.append(_eliminate(diagonal, coupling, coupling))  # none of these is joined to another
+
+    @cached_property
+    def log_det(self) -> Tensor:
+        """Each block's share of the log determinant of L."""
+        return _rejoined([_diagonal(level.upper).log().sum(-2) for level in self._levels])
 
     def whiten(self, vector: Tensor) -> Tensor:
         """L⁻¹v."""
-        result = vector[..., None, :].clone()
-        for depth, level in enumerate(self._levels):
-            going, staying = _split(result, depth)
-            level.forward_substitute_(going)
+        staying, gone = vector[..., None, :], []
+        for level in self._levels:
+            going, staying = level.split(staying)
+            gone.append(level.forward_substitute_(going))
             _subtract_(staying, level.right, going)
             _subtract_(staying, level.left[..., 1:], going[..., 1:])
-        return result[..., 0, :]
+        return _rejoined(gone)[..., 0, :]
 
     def unwhiten(self, vector: Tensor) -> Tensor:
         """L⁻ᵀv."""
-        result = vector[..., None, :].clone()
-        for depth, level in reversed(list(enumerate(self._levels))):
-            going, staying = _split(result, depth)
+        staying, gone = vector[..., None, :], []
+        for level in self._levels:
+            going, staying = level.split(staying)
+            gone.append(going)
+        for level, going in zip(self._levels[::-1], gone[::-1], strict=True):
             _subtract_(going, _transposed(level.right), staying)
             _subtract_(going[..., 1:], _transposed(level.left[..., 1:]), staying)
-            level.back_substitute_(going)
-        return result[..., 0, :]
+            staying = _interleave(level.back_substitute_(going), staying)
+        return staying[..., 0, :]
 
     def variances(self) -> Tensor:
         """The diagonal of Q⁻¹, by Takahashi's recursion."""
@@ -87,7 +101,7 @@ class BandedCholesky:
             _subtract_(with_right, _transposed(right), own)
             if level is self._levels[0]:  # the largest level, where the diagonal is all that is wanted
                 going = inverse.square().addcmul_(with_left, left, value=-1).addcmul_(with_right, right, value=-1)
-                return _interleave(going.sum(-2), own.diagonal(dim1=-3, dim2=-2).movedim(-1, -2))
+                return _interleave(going.sum(-2), _diagonal(own))
             going = multiply_columns(inverse, _transposed(inverse))
             _subtract_(going, _transposed(with_left), _transposed(left))
             _subtract_(going, _transposed(with_right), _transposed(right))
@@ -96,10 +110,8 @@ class BandedCholesky:
         raise AssertionError("a factor has at least one level")
 
 
-def _eliminate(diagonal: Tensor, coupling: Tensor) -> _Level:
-    size, going = diagonal.shape[-2], (diagonal.shape[-1] + 1) // 2
-    left = pad(_transposed(coupling[..., 1::2]), (1, 0))[..., :going]
-    rows = torch.cat([diagonal[..., ::2], left, coupling[..., ::2]], -2)
+def _eliminate(diagonal: Tensor, left: Tensor, right: Tensor) -> _Level:
+    size, rows = diagonal.shape[-2], torch.cat([diagonal, left, right], -2)
     for index in range(size):
         row = rows[..., index, index:, :]
         row.mul_(row[..., :1, :].rsqrt())
@@ -108,15 +120,11 @@ def _eliminate(diagonal: Tensor, coupling: Tensor) -> _Level:
     return _Level(*rows.chunk(3, -2))
 
 
-def _split(values: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-    """Views of the blocks that go at this depth, and of those that stay."""
-    remaining = values[..., 2**depth - 1 :: 2**depth]
-    return remaining[..., ::2], remaining[..., 1::2]
-
-
 def _subtract_(target: Tensor, left: Tensor, right: Tensor) -> None:
     """target -= leftᵀ right, over as many blocks as all three have."""
     count = min(target.shape[-1], left.shape[-1], right.shape[-1])
+    if not count:
+        return
     target = target[..., :count]
     for first, second in zip(left[..., None, :count].unbind(-4), right[..., None, :, :count].unbind(-4), strict=True):
         target.addcmul_(first, second, value=-1)
@@ -126,7 +134,17 @@ def _transposed(matrices: Tensor) -> Tensor:
     return matrices.transpose(-3, -2)
 
 
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-3, dim2=-2).movedim(-1, -2)
+
+
+def _rejoined(by_level: list[Tensor]) -> Tensor:
+    return reduce(lambda later, going: _interleave(going, later), reversed(by_level))
+
+
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
+    if not odd.shape[-1]:
+        return even
     both = even.new_empty(*even.shape[:-1], even.shape[-1] + odd.shape[-1])
     both[..., ::2], both[..., 1::2] = even, odd
     return both

@@ -5,6 +5,7 @@ With the long axis last, each step is one vectorised pass. LAPACK would be calle
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bayes_epi.ops.linalg import cholesky, gram, inverse_lower, log_det, matmul
 
@@ -27,6 +28,22 @@ def invert_columns(matrices: Tensor) -> tuple[Tensor, Tensor]:
         matrices.addcmul_(column[..., None, :], row[..., None, :, :], value=-1)
         matrices[..., index, :, :] = row
     return matrices, pivots.log_().sum(-2)
+
+
+def last_given_others(covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights that give the last variable's error of prediction from the others, and that error's variance.
+
+    It overwrites its argument.
+    """
+    size = covariances.shape[-2]
+    for index in range(size - 1):
+        row = covariances[..., index, index + 1 :, :].div_(covariances[..., index, index, None, :])
+        later = covariances[..., index + 1 :, index + 1 :, :]
+        later.addcmul_(covariances[..., index + 1 :, index, None, :], row[..., None, :, :], value=-1)
+    weights = pad(-covariances[..., :-1, -1, :], (0, 0, 0, 1), value=1)
+    for index in range(size - 2, 0, -1):
+        weights[..., :index, :].addcmul_(covariances[..., :index, index, :], weights[..., index, None, :], value=-1)
+    return weights, covariances[..., -1, -1, :]
 
 
 def multiply_columns(left: Tensor, right: Tensor) -> Tensor:

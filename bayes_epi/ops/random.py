@@ -33,10 +33,17 @@ def accept(log_ratio: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
     return uniform(probability.shape, generator) < probability, probability
 
 
-def refresh(noise: Tensor, step: Tensor, generator: Generator) -> Tensor:
-    """A Crank-Nicolson move, reversible for N(0, I) noise on the last axis. A step of 1 is a fresh draw."""
+def refresh(noise: Tensor, step: Tensor, generator: Generator, overshoot: float = 0) -> Tensor:
+    """A Crank-Nicolson move, reversible for N(0, I) noise on the last axis.
+
+    A step of 1 is a fresh draw, or with `overshoot` one that has that negative correlation with the old.
+    """
     step = step[..., None]
-    return (1 - step.square()).sqrt() * noise + step * normal(noise.shape, generator)
+    kept = (1 - step.square()).sqrt()
+    if overshoot:
+        kept = kept - overshoot * step
+        step = (1 - kept.square()).sqrt()
+    return kept * noise + step * normal(noise.shape, generator)
 
 
 def resample(log_weight: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:

@@ -29,12 +29,14 @@ class Exact(Protocol):
         """Each site's log likelihood less the stand-in's, up to a constant."""
 
 
-def move_national(hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator) -> Step:
+def move_national(
+    hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator, overshoot: float = 0
+) -> Step:
     """The hyperparameters and the national effects. The sites' effects follow, holding their noise."""
     size = state["national.step"]
     moved = hierarchy.move_hyperparameters(state, generator)
     proposed = choose(random.uniform(size.shape, generator) < size, moved.values, state)
-    proposed["national_noise"] = random.refresh(state["national_noise"], size, generator)
+    proposed["national_noise"] = random.refresh(state["national_noise"], size, generator, overshoot)
     proposed |= hierarchy.place_all(state | proposed)
     proposed["remainder"] = exact.remainder(proposed["site_effects"], state["nuisance_noise"])
     log_ratio = hierarchy.site_sum(proposed["remainder"] - state["remainder"])
@@ -42,10 +44,12 @@ def move_national(hierarchy: TwoLevelNormal, exact: Exact, state: State, generat
     return moved.then(Step(choose(accepted, proposed, state), {"national": probability}, log_ratio.isnan()))
 
 
-def move_sites(hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator) -> Step:
+def move_sites(
+    hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator, overshoot: float = 0
+) -> Step:
     """Each site's effects and nuisance together. Sites are accepted one by one, in one batch."""
     size, generator = state["sites.step"], own_stream(generator)
-    proposed = hierarchy.place_sites(state, random.refresh(state["site_noise"], size, generator))
+    proposed = hierarchy.place_sites(state, random.refresh(state["site_noise"], size, generator, overshoot))
     proposed["nuisance_noise"] = random.refresh(state["nuisance_noise"], size, generator)
     proposed["remainder"] = exact.remainder(proposed["site_effects"], proposed["nuisance_noise"])
     log_ratio = proposed["remainder"] - state["remainder"]
@@ -56,16 +60,16 @@ def move_sites(hierarchy: TwoLevelNormal, exact: Exact, state: State, generator:
 class CorrectedSweep:
     """Both moves, tuned. Each step starts at 1, an independent draw, and shrinks where the stand-in is poor."""
 
-    def __init__(self, hierarchy: TwoLevelNormal) -> None:
-        self._hierarchy = hierarchy
+    def __init__(self, hierarchy: TwoLevelNormal, overshoot: float = 0) -> None:
+        self._hierarchy, self._overshoot = hierarchy, overshoot
 
     def start(self, state: State) -> State:
         sites = torch.ones_like(state["site_noise"][..., 0])
         return {"national.step": sites[..., 0], "sites.step": sites}
 
     def run(self, hierarchy: TwoLevelNormal, exact: Exact, state: State, generator: Generator) -> Step:
-        step = move_national(hierarchy, exact, state, generator)
-        return step.then(move_sites(hierarchy, exact, state | step.values, generator))
+        step = move_national(hierarchy, exact, state, generator, self._overshoot)
+        return step.then(move_sites(hierarchy, exact, state | step.values, generator, self._overshoot))
 
     def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
         sizes = {

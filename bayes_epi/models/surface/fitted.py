@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from bayes_epi.engine.block import State
 from bayes_epi.models.surface.field import Field
@@ -80,19 +81,20 @@ class _PersonParts:
         ends, slots = targets.window.unique(return_inverse=True)
         pulled = (precision @ monitors.daily_columns[0, 0]).movedim(0, -1).contiguous()
         by_day = (pulled[:, :-2], pulled[:, -2:-1] * monitors.trend.T.contiguous(), pulled[:, -1:])
-        running_both = torch.cat([_sums_before(part, ends) for part in by_day], -1)
-        running, running_trend = (_sums_before(x.movedim(0, -1), ends) for x in (precision, monitors.trend))
-        size, parts = max(CHUNK_VALUES // (2 * max(running[0].numel(), running_both[0].numel())), 1), []
+        running = torch.cat([_sums_before(part, ends) for part in (precision.movedim(0, -1), *by_day)], -1)
+        running_trend, count = _sums_before(monitors.trend.T, ends), len(monitors.places)
+        size, parts = max(CHUNK_VALUES // (8 * running.shape[-1]), 1), []
         for places, covariates, window in zip(
             *(x.split(size) for x in (targets.places, targets.covariates, slots)), strict=True
         ):
             length = ends[window].diff(dim=-1)
             loadings = kriging.covariance(places, monitors.places)[0, 0] / length
-            kriged = (loadings[..., None] * (running_both[window[:, 1]] - running_both[window[:, 0]])).sum(-2)
+            at_ends = _products(loadings, running, window)
+            until, kriged = at_ends[..., :count], at_ends[..., count:].diff(dim=1)[:, 0]
             terms = monitors.mean_terms(covariates, running_trend[window].diff(dim=1)[:, 0] / length) - kriged[:, :-1]
             through_mean = solve_lower(kriging.coefficients.root[0, 0], terms.T).T
             mean = (monitors.form.mean or 0) + kriged[:, -1] + through_mean @ kriging.coefficients.scaled_mean[0, 0]
-            parts.append((mean, loadings, (running[window] * loadings[:, None, None]).sum(-1), through_mean))
+            parts.append((mean, loadings, until, through_mean))
         return cls(*(torch.cat(part) for part in zip(*parts, strict=True)))
 
     def covariance(self, members: Tensor, window: Tensor) -> Tensor:
@@ -103,6 +105,14 @@ class _PersonParts:
         explained -= at_start.where(start[..., None] >= start[:, None], at_start.mT)
         overlap = (start[..., None] < end[:, None]) & (start[:, None] < end[..., None])
         return gram(self.through_mean[members].mT) - explained * overlap
+
+
+def _products(vectors: Tensor, matrices: Tensor, picks: Tensor) -> Tensor:
+    """`[person, pick, column]`: each person's vector times the matrices that they pick, none of which is copied."""
+    size = vectors.shape[-1]
+    rows = (size * picks[..., None] + torch.arange(size, device=picks.device)).flatten(0, 1)
+    weights = vectors.repeat_interleave(picks.shape[1], 0)
+    return embedding_bag(rows, matrices.flatten(0, 1), per_sample_weights=weights, mode="sum").unflatten(0, picks.shape)
 
 
 def _sums_before(values: Tensor, days: Tensor) -> Tensor:

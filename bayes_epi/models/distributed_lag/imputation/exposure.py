@@ -92,7 +92,8 @@ class Autoregression:
     def factor(self) -> BandedCholesky:
         """Of the missing days' precision."""
         layout = self.model.layout
-        return BandedCholesky(take(self.band, layout.diagonal_slots), take(self.band, layout.coupling_slots))
+        diagonal, coupling = take(self.band, layout.diagonal_slots), take(self.band, layout.coupling_slots)
+        return BandedCholesky(diagonal, coupling, int(layout.site_blocks.max()))
 
     def times(self, series: Tensor) -> Tensor:
         """Q times the series, on modelled days."""

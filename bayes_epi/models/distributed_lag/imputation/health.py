@@ -4,9 +4,9 @@ It is expanded about one reference fit, in the change δ of the log mean. The co
 a new stand-in costs one product with the new lag columns. All is divided by the dispersion.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from bayes_epi.models.distributed_lag.first_stage import SiteFits
@@ -41,11 +41,7 @@ class Health:
         return [exposure[..., self.margin - lag : -self.margin - lag] for lag in self.lags]
 
     def convolve(self, exposure: Tensor, curves: Tensor) -> Tensor:
-        (first, *others), weights = self.lagged(exposure), curves[..., None].unbind(-2)
-        total = first * weights[0]
-        for series, weight in zip(others, weights[1:], strict=True):
-            total.addcmul_(series, weight)
-        return total
+        return _weighted_sum(self.lagged(exposure), curves)
 
     def exposure_change(self, exposure: Tensor, effects: Tensor) -> Tensor:
         """δ, but for the confounders' part."""
@@ -87,13 +83,9 @@ class Health:
 
     def _columns(self, exposure: Tensor) -> Tensor:
         """The lagged exposure in its basis, as `[replicate, site, chain, effect, day]`, to suit a product by site."""
-        first, *others = (series.transpose(1, 2)[..., None, :] for series in self.lagged(exposure))
-        weights = self.basis[..., None].unbind(0)
-        columns = first.new_empty(*first.shape[:3], self.basis.shape[1], first.shape[-1])
-        torch.mul(first, weights[0], out=columns)
-        for series, weight in zip(others, weights[1:], strict=True):
-            columns.addcmul_(series, weight)
-        return columns
+        return _weighted_sum(
+            self.lagged(exposure.transpose(1, 2).contiguous()[..., None, :]), self.basis.T.contiguous()
+        )
 
 
 @dataclass(frozen=True)
@@ -122,8 +114,12 @@ class HealthGiven:
         )
 
     def _exposure_change(self, effects: Tensor) -> Tensor:
-        (first, *others), weights = self.columns.unbind(-2), effects[..., None].unbind(-2)
-        total = (-self.health.reference).addcmul(first, weights[0])
-        for column, weight in zip(others, weights[1:], strict=True):
-            total.addcmul_(column, weight)
-        return total
+        return _weighted_sum(self.columns.unbind(-2), effects).sub_(self.health.reference)
+
+
+def _weighted_sum(series: Sequence[Tensor], weights: Tensor) -> Tensor:
+    """With a weight for each on the last axis. For so few terms, this beats a matrix product or a convolution."""
+    total = series[0] * weights[..., :1]
+    for index in range(1, len(series)):
+        total.addcmul_(series[index], weights[..., index, None])
+    return total

@@ -11,6 +11,9 @@ from bayes_epi.models.distributed_lag.blocks import CorrectedSweep
 from bayes_epi.models.distributed_lag.imputation.exposure import ExposureModel
 from bayes_epi.models.distributed_lag.imputation.health import Health, HealthGiven
 
+# The missing days pull each curve back toward its last value. Over-relaxation (Adler 1981) cancels that.
+OVERSHOOT = 0.5
+
 
 class HealthBlock(Block):
     """Rebuilds the stand-in, then moves as the plain lag model does.
@@ -24,7 +27,7 @@ class HealthBlock(Block):
 
     def __init__(self, hierarchy: TwoLevelNormal, health: Health, exposure: ExposureModel, is_joint: bool) -> None:
         self.hierarchy, self.health, self.exposure, self.is_joint = hierarchy, health, exposure, is_joint
-        self._sweep = CorrectedSweep(hierarchy)
+        self._sweep = CorrectedSweep(hierarchy, OVERSHOOT * is_joint)
 
     def start(self, state: State) -> State:
         hierarchy, given = self.rebuilt(state)

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from bayes_epi.models.distributed_lag.imputation.exposure import ExposureModel
 from bayes_epi.models.distributed_lag.imputation.layout import run_sums, take
 from bayes_epi.ops.autoregression import autocorrelations
-from bayes_epi.ops.columns import invert_columns
+from bayes_epi.ops.columns import last_given_others
 from bayes_epi.ops.linalg import identity, matvec
 from bayes_epi.ops.packing import pack_slots
 from bayes_epi.ops.two_level import Evidence
@@ -73,19 +73,14 @@ class Nearby:
         patterns, model = self.patterns, self.patterns.model
         correlations = pad(autocorrelations(model.partial_autocorrelations(scores), REACH), (0, 1)).flatten(-2)
         slots = patterns.lag_slots.expand(*correlations.shape[:-1], -1)
-        weights = invert_columns(correlations.gather(-1, slots).unflatten(-1, self.products.shape[-3:]))[0][
-            ..., -1, :, :
-        ]
-        precision = weights[..., -1, :]
-        squares = ((self.products * weights[..., None, :, :]).sum(-2) * weights).sum(-2) / precision
-        log_det = patterns.counts * precision.log()
+        weights, variance = last_given_others(correlations.gather(-1, slots).unflatten(-1, self.products.shape[-3:]))
+        squares = ((self.products * weights[..., None, :, :]).sum(-2) * weights).sum(-2) / variance
+        log_det = -patterns.counts * variance.log()
         # A sum runs on through every site, so one site's NaN must not enter it.
-        failed = run_sums((~(log_det + squares).isfinite()).double(), patterns.site_bounds) > 0
-        log_det, squares = (
-            run_sums(part.nan_to_num(0.0, 0.0, 0.0), patterns.site_bounds) for part in (log_det, squares)
-        )
+        parts = torch.stack([log_det.expand_as(squares), squares, (~(log_det + squares).isfinite()).to(squares)])
+        log_det, squares, failed = run_sums(parts.nan_to_num_(0.0, 0.0, 0.0), patterns.site_bounds)
         rate = model.variance_shape * model.variance_guess + squares / 2
-        return (log_det / 2 - model.posterior_shape * rate.log()).masked_fill(failed, -torch.inf)
+        return (log_det / 2 - model.posterior_shape * rate.log()).masked_fill(failed > 0, -torch.inf)
 
     def stand_in(self, centre: Tensor, root: Tensor | None = None) -> Evidence:
         """The parabola through each site's log likelihood around `centre`. Given `root`, only its slope is fitted."""
