@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-_OF_STUDIES = ("Example", "Study", "load", "report", "resume", "study")
 __all__ = [
     "Aggregation",
     "Description",
@@ -24,14 +23,29 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from bayes_epi.api import Aggregation, Description, InputError, Result, aggregate, check, fit, pyro_model, simulate
-    from bayes_epi.studies.verbs import Example, Study, load, report, resume, study
+    from bayes_epi.api import (
+        Aggregation,
+        Description,
+        Example,
+        InputError,
+        Result,
+        Study,
+        aggregate,
+        check,
+        fit,
+        load,
+        pyro_model,
+        report,
+        resume,
+        simulate,
+        study,
+    )
 
 
 def __getattr__(name: str) -> Any:
     """Import torch only when a verb is used, so that `--help` answers at once."""
     if name in __all__:
-        return getattr(import_module("bayes_epi.studies.verbs" if name in _OF_STUDIES else "bayes_epi.api"), name)
+        return getattr(import_module("bayes_epi.api"), name)
     raise AttributeError(f"module 'bayes_epi' has no attribute '{name}'")
 
 

@@ -1,8 +1,6 @@
 """The verbs, for Python. The shell's are thin wrappers around them."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -11,28 +9,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from rich.console import Console
 
+from bayes_epi import runs
 from bayes_epi.config.load import Overrides, override, parse_overrides, read_config, validate
-from bayes_epi.config.settings import ModelSettings, TableSettings
+from bayes_epi.config.settings import TableSettings
 from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.engine.block import State
-from bayes_epi.engine.run import Run
-from bayes_epi.engine.workers import Workers, join_workers
+from bayes_epi.engine.workers import join_workers
 from bayes_epi.errors import InputError, listing, visible
-from bayes_epi.job import RESUMABLE_KEYS, Job
+from bayes_epi.job import Job
 from bayes_epi.models import find_model
+from bayes_epi.models.base import Example
 from bayes_epi.monitors.aggregation import Aggregation, aggregate_sources
 from bayes_epi.monitors.settings import AggregateSettings
 from bayes_epi.outputs.csv_text import format_csv
 from bayes_epi.outputs.pages import cells, render
 from bayes_epi.outputs.run_folder import PROVENANCE_KEY, RunFolder
-from bayes_epi.outputs.terminal import brief_accounts, format_accounts, new_console, show_notes
+from bayes_epi.outputs.terminal import brief_accounts, format_accounts, new_console
 from bayes_epi.result import Result
+from bayes_epi.runs import MOST_PRINTED_SITES, Config, Location, fit, read_settings
+from bayes_epi.studies import sensitivity, simulation
+from bayes_epi.studies.conduct import conclude
+from bayes_epi.studies.folder import SENSITIVITY_KEY, SIMULATION_KEY, kind_of_study
+from bayes_epi.studies.result import Study
+from bayes_epi.studies.settings import StudySettings, paths_from
 
-Location = str | PathLike[str]
-Config = Location | Mapping[str, Any]
-MOST_PRINTED_SITES = 50
+# Offered as they are.
+__all__ = ["Example", "fit"]
+
+_KINDS = {SIMULATION_KEY: simulation, SENSITIVITY_KEY: sensitivity}
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,57 +50,16 @@ class Description:
 
     def __repr__(self) -> str:
         warned = [f"Warning: {text}" for text in self.warnings]
-        return visible("\n".join([format_accounts(self.tables["sites"]), *warned, *self.notes]))
+        return visible("\n".join([format_accounts(self.tables["data_used"]), *warned, *self.notes]))
 
     def _repr_html_(self) -> str:
-        sites = cells(brief_accounts(self.tables["sites"]), MOST_PRINTED_SITES)
+        sites = cells(brief_accounts(self.tables["data_used"]), MOST_PRINTED_SITES)
         return render("description.html", warnings=self.warnings, notes=self.notes, sites=sites)
-
-
-def fit(config: Config, overrides: Overrides = (), *, out: Location | None = None, quiet: bool = False) -> Result:
-    """Run one analysis into the folder `out`, by default a new one under logs/.
-
-    `config` is a YAML file or a mapping, and `overrides` are as in `{"sampler.seed": 2, "data.path": frame}`.
-    With `quiet`, nothing is printed, and warnings go through Python's `warnings`.
-    Under torchrun, every worker makes this call, and they share the one run.
-    """
-    settings, workers = _settings(config, overrides), join_workers()
-    if out is not None:
-        workers.first_does(RunFolder(Path(out)).require_unused)
-    job = Job.prepare(settings, workers)
-    job.require_memory()
-    name = settings.model if isinstance(config, Mapping) else Path(config).stem
-    folder = workers.first_does(lambda: RunFolder.under_logs(name) if out is None else RunFolder.made(Path(out)))
-    with _locked(folder, workers):
-        workers.first_does(folder.require_unused)
-        _write_config(job, folder)
-        run, checkpoint = job.start(folder)
-        console = _introduce(job, run, folder, quiet)
-        return _conclude(job.complete(folder, run, checkpoint, console), console, workers)
-
-
-def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) -> Result:
-    """Go on after an interruption, or draw more with `{"sampler.draws": n}`."""
-    run_folder, changes, workers = RunFolder(Path(folder)), parse_overrides(overrides), join_workers()
-    run_folder.read_config()
-    with _locked(run_folder, workers):
-        job = _resumed_job(run_folder, changes, workers)
-        job.require_memory()
-        run, checkpoint = job.start(run_folder)
-        run.check_if_due()
-        if run.finished and workers.first_does(run_folder.summary.exists):
-            console = new_console(quiet or not workers.is_first)
-            console.print(f"{run_folder.path} is already finished. To draw more, set a larger sampler.draws.")
-            return _conclude(load(folder), console, workers)
-        workers.first_does(run_folder.reopen)
-        _write_config(job, run_folder)
-        console = _introduce(job, run, run_folder, quiet)
-        return _conclude(job.complete(run_folder, run, checkpoint, console), console, workers)
 
 
 def check(config: Config, overrides: Overrides = ()) -> Description:
     """Read and describe the data, and sample nothing."""
-    analysis = Job.prepare(_settings(config, overrides)).analysis
+    analysis = Job.prepare(read_settings(config, overrides)).analysis
     plain, warned = ([note.text for note in analysis.notes if note.warning == kind] for kind in (False, True))
     return Description(analysis.tables, plain, warned)
 
@@ -120,8 +84,8 @@ def simulate(model: str, overrides: Overrides = (), *, out: Location, seed: int 
 
 def aggregate(
     files: Location | pd.DataFrame | Iterable[Location | pd.DataFrame],
-    out: Location | None = None,
     *,
+    out: Location | None = None,
     overwrite: bool = False,
     pollutant: str | int | None = None,
     unit: str | None = None,
@@ -155,95 +119,65 @@ def aggregate(
     return aggregate_sources(sources, settings, None if out is None else Path(out).expanduser(), overwrite)
 
 
-def load(folder: Location) -> Result:
-    """Open a finished run."""
-    run_folder = RunFolder(Path(folder))
-    run_folder.read_config()
-    if not run_folder.summary.exists():
-        raise InputError(f"The run in {folder} has not finished. Finish it with `resume`.")
-    return Result(run_folder, run_folder.read_table("summary").set_index("name"))
+def study(config: Config, overrides: Overrides = (), *, out: Location | None = None, quiet: bool = False) -> Study:
+    """Run a simulation study, or a sensitivity analysis, into the folder `out`, by default a new one under logs/.
+
+    From Python, `simulator` and the values of `metrics` may be functions. Under torchrun, every worker makes this call.
+    """
+    if isinstance(config, Mapping):
+        values, origin, folder, name = dict(config), "The study", Path(), "study"
+    else:
+        values, origin, folder, name = read_config(Path(config)), str(config), Path(config).parent, Path(config).stem
+    changes = parse_overrides(overrides)
+    values.pop(PROVENANCE_KEY, None)  # so that a study's config.yaml can be run again
+    workers, path = join_workers(), None if out is None else Path(out)
+    if path is not None:
+        workers.first_does(RunFolder(path).require_unused)
+    console = new_console(quiet or not workers.is_first)
+    if any(key.partition(".")[0] == SENSITIVITY_KEY for key in (*values, *changes)):
+        values = _with_changes(paths_from(folder, values), paths_from(Path(), changes))
+        return conclude(sensitivity.start(values, origin, path, name, console, workers), console, workers)
+    if "model" in values | changes:
+        raise InputError(f"{origin} is the config of one fit. Run it with `fit`, or add `sensitivity` to vary it.")
+    settings = validate(StudySettings, override(values, changes), origin, folder)
+    return conclude(simulation.start(settings, path, name, console, workers), console, workers)
+
+
+def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) -> Result | Study:
+    """Go on after an interruption. Or draw more with `{"sampler.draws": n}`, or add to a study's `replicates`."""
+    if not (kind := kind_of_study(Path(folder))):
+        return runs.resume(folder, overrides, quiet=quiet)
+    workers, changes = join_workers(), paths_from(Path(), parse_overrides(overrides))
+    console = new_console(quiet or not workers.is_first)
+    return conclude(_KINDS[kind].resume(Path(folder), changes, console, workers), console, workers)
+
+
+def load(folder: Location) -> Result | Study:
+    """Open a finished run or study."""
+    kind = kind_of_study(Path(folder))
+    return _KINDS[kind].load(Path(folder)) if kind else runs.load(folder)
 
 
 def report(folder: Location) -> Path:
-    """Rebuild a finished run's derived tables and report.html, and return the report's path."""
-    result = load(folder)
-    with RunFolder(result.folder).locked():
-        result._rebuild()
-    return RunFolder(result.folder).report
+    """Rebuild the derived tables and report.html of a finished run or study, and return the report's path."""
+    if not (kind := kind_of_study(Path(folder))):
+        return runs.report(folder)
+    with RunFolder(Path(folder)).locked():
+        _KINDS[kind].load(Path(folder))._write()
+    return RunFolder(Path(folder)).report
 
 
 def pyro_model(config: Config, overrides: Overrides = ()) -> tuple[Callable[[], State], State]:
     """The analysis as a Pyro model, with starting values for its sample sites."""
-    job = Job.prepare(_settings(config, overrides))
+    job = Job.prepare(read_settings(config, overrides))
     generator = torch.Generator(job.device).manual_seed(job.settings.sampler.seed)
     return job.analysis.model.joint, job.analysis.model.joint_start(generator)
 
 
-def _settings(config: Config, overrides: Overrides) -> ModelSettings:
-    changes = parse_overrides(overrides)
-    if isinstance(config, Mapping):
-        return _validated(config, changes, "The config", Path())
-    return _validated(read_config(Path(config)), changes, str(config), Path(config).parent)
-
-
-def _validated(values: Mapping[str, Any], changes: dict[str, Any], origin: str, folder: Path) -> ModelSettings:
-    # A path in an override is relative to where the user stands, as the shell's completion makes it.
-    paths = {k: Path(v).expanduser().resolve() for k, v in changes.items() if _is_path(k) and isinstance(v, str | Path)}
-    values = override(values, changes | paths)
-    values.pop(PROVENANCE_KEY, None)  # so that a run's config.yaml can be fitted again
-    return validate(find_model(values.get("model")).settings, values, origin, folder)
-
-
-def _is_path(key: str) -> bool:
-    return key.endswith(".path")
-
-
-@contextmanager
-def _locked(folder: RunFolder, workers: Workers) -> Iterator[None]:
-    with ExitStack() as stack:
-        workers.first_does(lambda: stack.enter_context(folder.locked()))
-        yield
-
-
-def _write_config(job: Job, folder: RunFolder) -> None:
-    job.workers.first_does(lambda: folder.write_config(job.settings, job.analysis.digests))
-    if job.workers.any(not folder.config.exists()):
-        raise InputError(f"Not every worker can see {folder.path}. Choose an --out on a file system that they share.")
-
-
-def _resumed_job(folder: RunFolder, changes: dict[str, Any], workers: Workers) -> Job:
-    allowed = [f"sampler.{key}" for key in RESUMABLE_KEYS]
-    if fixed := [key for key in changes if key not in allowed and not _is_path(key)]:
-        raise InputError(
-            f"{listing(fixed)} cannot change in a resumed run. Only {listing(allowed)} and the data's path can. "
-            "Start a new run with `fit`."
-        )
-    values, provenance = folder.read_config()
-    job = Job.prepare(_validated(values, changes, str(folder.config), folder.path), workers)
-    if changed := [key for key, digest in job.analysis.digests.items() if provenance["sha256"].get(key) != digest]:
-        raise InputError(
-            f"The data at {listing(changed)} have changed since the run in {folder.path} began. "
-            f"Set {changed[0]} to the original data, or start a new run with `fit`."
-        )
-    return job
-
-
-def _introduce(job: Job, run: Run, folder: RunFolder, quiet: bool) -> Console:
-    console, accounts = new_console(quiet or not job.workers.is_first), job.analysis.tables["sites"]
-    if len(accounts) <= MOST_PRINTED_SITES:
-        console.print(format_accounts(accounts))
-    else:
-        console.print(f"Each site's data are accounted for in {folder.path / 'sites.csv'}.")
-    show_notes(console, job.analysis.notes)
-    place = f"{job.device}, with the {run.sharing}," if run.sharing else job.device
-    console.print(f"Sampling on {place} into {folder.path}. Watch with: tensorboard --logdir {folder.path.parent}")
-    return console
-
-
-def _conclude(result: Result, console: Console, workers: Workers) -> Result:
-    if console.quiet and workers.is_first:
-        for text in [result._facts["verdict"]] * (not result.converged) + result.warnings:
-            warnings.warn(text, stacklevel=3)
-    elif not console.quiet:
-        console.print(f"\n{result!r}\n\nReport: {RunFolder(result.folder).report}")
-    return result
+def _with_changes(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The grid's keys are dotted paths themselves, so `sensitivity.lags.max` sets one key of it."""
+    prefix = f"{SENSITIVITY_KEY}."
+    axes = {key.removeprefix(prefix): value for key, value in changes.items() if key.startswith(prefix)}
+    values = override(values, {key: value for key, value in changes.items() if not key.startswith(prefix)})
+    grid = values.get(SENSITIVITY_KEY) or {}
+    return values | {SENSITIVITY_KEY: dict(grid) | axes if isinstance(grid, Mapping) else grid}

@@ -148,7 +148,7 @@ def aggregate(
     with _naming_flags(context):
         aggregation = bayes_epi.aggregate(
             files,
-            out,
+            out=out,
             overwrite=overwrite,
             pollutant=pollutant,
             unit=unit,

@@ -52,7 +52,7 @@ class Result:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The folder's other tables, such as `sites`, `first_stage` and `gelman_rubin`."""
+        """The folder's other tables, such as `data_used`, `first_stage` and `gelman_rubin`."""
         return {name: self._folder.read_table(name) for name in self._facts["tables"] + self._facts["derived_tables"]}
 
     @cached_property

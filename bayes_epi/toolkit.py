@@ -5,6 +5,7 @@ from typing import Any
 from bayes_epi.blocks.functions import Gibbs, Metropolis
 from bayes_epi.config.load import validate
 from bayes_epi.config.sampler import SamplerSettings
+from bayes_epi.config.section import Section
 from bayes_epi.config.settings import ModelSettings, TableSettings
 from bayes_epi.data.table import load_table
 from bayes_epi.diagnostics.convergence import ess_bulk, ess_tail, mcse_mean, r_hat
@@ -13,7 +14,7 @@ from bayes_epi.engine.device import choose_device
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.target import Quantity, Target
 from bayes_epi.engine.warmup import WarmupPhase, tune_step
-from bayes_epi.errors import Note
+from bayes_epi.errors import InputError, Note, listing
 from bayes_epi.models import register
 from bayes_epi.models.base import Analysis, Model, ModelKind
 from bayes_epi.ops.random import gamma, normal, uniform
@@ -33,6 +34,7 @@ __all__ = [
     "Note",
     "Plot",
     "Quantity",
+    "Section",
     "State",
     "Step",
     "TableSettings",
@@ -53,8 +55,12 @@ __all__ = [
     "uniform",
 ]
 
+_IN_MEMORY = ("chains", "warmup", "draws", "max_draws", "thin", "seed", "device")
+
 
 def sample(target: Target, **sampler: Any) -> Run:
-    """Run a target, with the keys of `sampler`. `run.draws[name]` is `[replicate, ..., chain, draw]`."""
+    """Run a target's own blocks in memory. `run.draws[name]` is `[replicate, ..., chain, draw]`."""
     settings = validate(SamplerSettings, sampler, "sample")
+    if unused := [key for key in sampler if key not in _IN_MEMORY]:
+        raise InputError(f"sample: {listing(unused)} needs `fit`. Here, use only {listing(_IN_MEMORY)}.")
     return Run(target, settings, choose_device(settings.device)).complete()

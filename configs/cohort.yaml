@@ -7,5 +7,5 @@ family: gaussian
 exposure:
   monitors: {path: ../logs/data/cohort/monitors.csv, value: no2, x: x, y: y}
   surface: {kind: process_convolution}
-  prior: {kind: [plug_in, independent, sparse, dense, joint], neighbours: 10, order: maximin}
+  prior: {kind: [plug_in, independent, sparse, dense, joint], neighbours: 10}
 sampler: {seed: 1}

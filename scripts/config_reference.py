@@ -34,7 +34,11 @@ def reference() -> str:
         parts.append(table(f"## [`{name}`]({name}.md)", rows(find_model(name).settings, described, owner=name)))
     parts.append(table("## [Studies](studies.md)", rows(StudySettings, described, owner="studies")))
     parts.append("## Simulators\n\nThe keys of `bayes-epi simulate MODEL key=value`, and of a study's scenarios.\n")
-    parts += [table(f"### Simulating `{name}`", rows(find_model(name).scenario, described)) for name in MODELS]
+    for name in MODELS:
+        kind = find_model(name)
+        further = {f"{name}.{other}": simulator.scenario for other, simulator in kind.simulators.items()}
+        for title, scenario in ({name: kind.scenario} | further).items():
+            parts.append(table(f"### Simulating `{title}`", rows(scenario, described)))
     return "\n".join(parts)
 
 

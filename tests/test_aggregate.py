@@ -100,7 +100,7 @@ def air(rng):
     ],
 )
 def test_each_epa_layout_gives_the_same_file(write, tmp_path, content):
-    made = aggregate(path := write(content), tmp_path / "out.csv")
+    made = aggregate(path := write(content), out=tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == "site,date,exposure,monitors\n01003,2019-01-09,4.5,1\n"
     pd.testing.assert_frame_equal(aggregate(pd.read_csv(path)).table, made.table)
 
@@ -216,7 +216,7 @@ def test_overlapping_files_count_once_and_the_best_source_wins(write):
 )
 def test_bad_input_is_explained(write, tmp_path, content, options, message):
     with pytest.raises(InputError, match=message):
-        aggregate(write(content), tmp_path / "out.csv", **options)
+        aggregate(write(content), out=tmp_path / "out.csv", **options)
     assert not (tmp_path / "out.csv").exists()
 
 
@@ -230,11 +230,11 @@ def test_unlike_files_are_not_mixed(write):
 def test_no_file_is_overwritten_unasked(write):
     source, out = write(WEB), write("precious", "out.csv")
     with pytest.raises(InputError, match="already exists"):
-        aggregate(source, out)
+        aggregate(source, out=out)
     with pytest.raises(InputError, match="one of the inputs"):
-        aggregate(source, source, overwrite=True)
+        aggregate(source, out=source, overwrite=True)
     assert out.read_text() == "precious" and source.read_text() == WEB
-    aggregate(source, out, overwrite=True)
+    aggregate(source, out=out, overwrite=True)
     assert out.read_text().startswith("site,date")
 
 

@@ -5,8 +5,8 @@ import yaml
 
 import bayes_epi
 from bayes_epi import InputError
-from bayes_epi.api import _settings
 from bayes_epi.config.yaml_text import format_yaml, parse_yaml
+from bayes_epi.runs import read_settings
 from tests.support.examples import lag_config
 
 
@@ -69,8 +69,8 @@ def test_a_bad_setting_is_explained(change, message):
 def test_paths_follow_the_config_but_overrides_follow_the_shell(tmp_path, monkeypatch):
     config = bayes_epi.simulate("distributed_lag", {"sites": 1, "days": 50}, out=tmp_path / "study")
     monkeypatch.chdir(tmp_path)
-    assert _settings(config, ()).data.path == tmp_path / "study" / "daily.csv"
-    assert _settings(config, ["data.path=other.csv"]).data.path == Path.cwd() / "other.csv"
+    assert read_settings(config, ()).data.path == tmp_path / "study" / "daily.csv"
+    assert read_settings(config, ["data.path=other.csv"]).data.path == Path.cwd() / "other.csv"
 
 
 CONFIG = "model: pooling\ndata:\n  path: in\\a.csv\n  select: {site: [NO, 06037, Köln]}\nincrement: 1e-6\n"
@@ -89,6 +89,6 @@ def test_a_config_loads_however_it_was_saved(content, tmp_path):
     (tmp_path / "in").mkdir()
     (tmp_path / "in" / "a.csv").touch()
     (tmp_path / "config.yaml").write_bytes(content)
-    settings = _settings(tmp_path / "config.yaml", ())
+    settings = read_settings(tmp_path / "config.yaml", ())
     assert settings.increment == 1e-6 and settings.data.select == {"site": ["NO", "06037", "Köln"]}
     assert settings.data.path == tmp_path / "in" / "a.csv"

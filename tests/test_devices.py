@@ -4,13 +4,13 @@ import pytest
 import torch
 
 import bayes_epi
-from bayes_epi.api import _settings
 from bayes_epi.blocks.nuts import NutsTarget
 from bayes_epi.engine.chains import Chains
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.job import Job
 from bayes_epi.outputs.drawing import new_figure
 from bayes_epi.result import Result
+from bayes_epi.runs import read_settings
 from bayes_epi.toolkit import sample
 from tests.support.devices import DEVICE, HostCopies, Operators, TwoDevices, runs_on_cuda
 from tests.support.examples import (
@@ -71,7 +71,7 @@ def no_report(monkeypatch):
     monkeypatch.setattr(Job, "_live_figure", lambda self, summary: ("none", new_figure(1, 1)))
     monkeypatch.setattr(
         "bayes_epi.models.distributed_lag.imputation.checks.SamplerSettings",
-        lambda **_: _settings(lag_config(SHORT), ()).sampler,
+        lambda **_: read_settings(lag_config(SHORT), ()).sampler,
     )
 
 
@@ -115,7 +115,7 @@ def test_the_stand_in_for_a_gpu_refuses_what_cuda_does(slip, adopts):
 
 @pytest.mark.parametrize("name", EVERY)
 def test_a_sweep_mixes_no_devices_and_has_no_new_host_reads_and_only_cudas_operators(name, generator):
-    target = Job.prepare(_settings(EVERY[name](), ()))._target()
+    target = Job.prepare(read_settings(EVERY[name](), ()))._target()
     chains = Chains.start(target.blocks, target.initial_state(2, generator))
     target.record(chains.state)
     with Operators() as operators, HostCopies(operators.host_reads), TwoDevices(adopts=True):

@@ -90,3 +90,9 @@ def test_cuda_where_there_is_none(monkeypatch):
 def test_a_run_of_set_length_checks_less_often_once_checks_are_dear():
     few, many = ([n for n in range(2000) if is_worth_showing(n, chains, 2000)] for chains in (4, 256))
     assert few[:9] == [100, 200, 300, 400, 500, 600, 700, 800, 1000] and many == [100, 200, 400, 800]
+
+
+@pytest.mark.parametrize("sampler", [{"method": "nuts"}, {"share": "sites"}, {"checkpoint_every": 5}])
+def test_sampling_in_memory_refuses_the_keys_that_it_cannot_honour(sampler):
+    with pytest.raises(InputError, match=f"{next(iter(sampler))} needs `fit`"):
+        sample(None, **sampler)

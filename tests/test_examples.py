@@ -7,13 +7,15 @@ from pathlib import Path
 import pytest
 
 import bayes_epi
+from bayes_epi.models.distributed_lag.imputation import checks
 
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.yaml"))
 
 
 @pytest.mark.filterwarnings("ignore:NOT CONVERGED")
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
-def test_an_example_runs_and_resumes_to_the_same_bytes(config, tmp_path):
+def test_an_example_runs_and_resumes_to_the_same_bytes(config, tmp_path, monkeypatch):
+    monkeypatch.setattr(checks, "DAILY_MOST_DRAWS", 8)
     model, overrides, out = re.search(r"bayes-epi simulate (\S+) (.*)--out (\S+)", config.read_text()).groups()
     bayes_epi.simulate(model, overrides.split(), out=tmp_path / out)
     copy = shutil.copytree(config.parent, tmp_path / "configs") / config.name

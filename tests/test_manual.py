@@ -101,7 +101,7 @@ def test_the_configs_for_people_who_come_from_r():
     for name, table in tables.items():
         table.to_csv(f"{name}.csv", index=False)
     found = [bayes_epi.check(parse_yaml(text, "from_r.md")) for text in blocks("docs/from_r.md", "yaml")]
-    assert [len(each.tables["sites"]) for each in found] == [1, 60, 1] and not any(each.warnings for each in found)
+    assert [len(each.tables["data_used"]) for each in found] == [1, 60, 1] and not any(each.warnings for each in found)
 
 
 def test_the_chicago_tutorial(request):

@@ -20,6 +20,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import bayes_epi
 from bayes_epi import InputError
 from bayes_epi.engine.checkpoint import _load
+from bayes_epi.outputs import pages
 from bayes_epi.outputs.run_folder import RunFolder
 from tests.support.examples import lag_config
 
@@ -136,6 +137,8 @@ def test_a_run_survives_a_crash_at_every_write(config, unbroken, tmp_path, monke
         return replace(source, path)
 
     monkeypatch.setattr(Path, "replace", crash_once)
+    for renderer in ("as_png", "as_pdf"):  # or each attempt would draw every figure again
+        monkeypatch.setattr(pages, renderer, lambda figure: b"figure")
     while not (tmp_path / "summary.csv").exists():
         try:
             if (tmp_path / "config.yaml").exists():

@@ -9,7 +9,6 @@ import pytest
 import torch
 
 from bayes_epi import InputError
-from bayes_epi.api import _settings
 from bayes_epi.engine.divisions import BySite
 from bayes_epi.engine.run import Observer, Run
 from bayes_epi.engine.shared_run import start_run
@@ -20,6 +19,7 @@ from bayes_epi.models.distributed_lag.imputation import checks
 from bayes_epi.models.distributed_lag.imputation.days import natural
 from bayes_epi.models.distributed_lag.likelihood import FullLikelihood
 from bayes_epi.ops import random
+from bayes_epi.runs import read_settings
 from tests.support.examples import lag_config, multicentre_config, pooling_config, sparse_config, strata_config
 from tests.support.proofs import assert_same_posterior
 from tests.support.workers import on_workers
@@ -69,7 +69,7 @@ POSTERIORS = {
 
 
 def begin(config, workers):
-    job = Job.prepare(_settings(config, ()), workers)
+    job = Job.prepare(read_settings(config, ()), workers)
     return job.analysis, start_run(job.analysis.model, job.settings.sampler, job.device, workers)
 
 
@@ -106,7 +106,7 @@ def sample_in_step(workers, name):
     config = IN_STEP[name]()
     config["sampler"] |= {"chains": 3, "warmup": 4, "draws": 6}
     with patch.object(FullLikelihood, "day_precision", torch.float64):
-        job = Job.prepare(_settings(config, ()), workers)
+        job = Job.prepare(read_settings(config, ()), workers)
     analysis, model = job.analysis, job.analysis.model
     missing_days = model.exposure.layout.missing.shape if "expected" in name else None
     with (

@@ -68,9 +68,3 @@ def _refuse_repeats(table: Table, site: str | None, date: str, name: str, rows: 
             f"{table.origin}, column '{date}', rows {first} and {second}: site '{name}' has two rows for "
             f"{dates[pair[0]]}. {remedy}, or use `select` to keep one group."
         )
-
-
-def read_dates(table: Table, columns: list[str]) -> np.ndarray:
-    """From one column, or from the year, month and day in three."""
-    name = ", ".join(columns)
-    return table.with_date(name).dates(name)

@@ -1,6 +1,8 @@
-"""Reading places from a table."""
+"""Places, from a table and into one."""
 
 import numpy as np
+import pandas as pd
+from torch import Tensor
 
 from bayes_epi.config.settings import Places
 from bayes_epi.data.table import Table
@@ -15,3 +17,7 @@ def read_places(table: Table, settings: Places) -> np.ndarray:
         table.require(north, ~(np.abs(places[:, 1]) > 90), f"{{}} is not a latitude. {remedy}")
         table.require(east, ~((places[:, 0] < -180) | (places[:, 0] > 360)), f"{{}} is not a longitude. {remedy}")
     return places
+
+
+def places_table(places: Tensor, on_sphere: bool) -> pd.DataFrame:
+    return pd.DataFrame(places.cpu().numpy(), columns=["lon", "lat"] if on_sphere else ["x", "y"])

@@ -112,12 +112,12 @@ class Covariates:
 
 
 def first_faults(*faults: Iterable[str]) -> list[str]:
-    """The `left_out` column of sites.csv: each site's first reason, or nothing."""
+    """The `left_out` column of data_used.csv: each site's first reason, or nothing."""
     return [next(filter(None, row), "") for row in zip(*faults, strict=True)]
 
 
 def left_out_notes(accounts: pd.DataFrame, origin: str) -> list[Note]:
-    """A warning for each reason in the `left_out` column of sites.csv, or an error if no site remains."""
+    """A warning for each reason in the `left_out` column of data_used.csv, or an error if no site remains."""
     left_out = accounts[accounts["left_out"] != ""]
     faults = [
         f"{'site' if len(group) == 1 else 'sites'} {listing(map(repr, group['site']), most=250)}: {reason}"

@@ -65,7 +65,7 @@ class Analysis:
     """The hash of each input, by its config key."""
     notes: list[Note]
     tables: dict[str, pd.DataFrame]
-    """Written to the run folder as `<name>.csv`. `check` and the terminal show the one named `sites`."""
+    """Written to the run folder as `<name>.csv`. `check` and the terminal show the one named `data_used`."""
     constants: xr.Dataset = field(default_factory=xr.Dataset)
     """Written to posterior.nc as `constant_data`."""
     observations: Observations | None = None

@@ -2,15 +2,33 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import torch
+from pydantic import model_validator
 from torch import Tensor
 
+from bayes_epi.config.section import Number, Positive, Section
 from bayes_epi.errors import InputError
 from bayes_epi.ops.space import EARTH_RADIUS_KM, distances
 
 CELLS_ACROSS, MOST_KNOTS = 5, 1000
 KM_A_DEGREE = math.radians(EARTH_RADIUS_KM)
+
+
+class GridSettings(Section):
+    spacing: Positive | None = None
+    """Of the grid, in kilometres or the unit of `x` and `y`. Left out, a fifth of the monitors' longer extent."""
+    width: Positive | None = None
+    """The bumps' SD. Left out, the spacing."""
+    extent: tuple[Number, Number, Number, Number] | None = None
+    """The grid's west, east, south and north ends. Left out, one spacing beyond the monitors."""
+
+    @model_validator(mode="after")
+    def _extent_is_ordered(self) -> Self:
+        if self.extent and (self.extent[0] > self.extent[1] or self.extent[2] > self.extent[3]):
+            raise ValueError("`extent` is [west, east, south, north]")
+        return self
 
 
 @dataclass(frozen=True)

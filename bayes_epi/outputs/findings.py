@@ -26,6 +26,12 @@ class Findings:
     def quantities(self) -> list[str]:
         return list(dict.fromkeys(name.partition("[")[0] for name in self.summary.index))
 
+    @property
+    def used(self) -> pd.DataFrame:
+        """The rows of data_used.csv that were not left out."""
+        accounts = self.tables["data_used"]
+        return accounts[accounts["left_out"].isna() | accounts["left_out"].isin([""])]
+
     def rows(self, quantity: str) -> pd.DataFrame:
         names = self.summary.index
         return self.summary[(names == quantity) | names.str.startswith(f"{quantity}[")]

@@ -33,7 +33,7 @@ class Report:
         findings, checks = self.findings, chain_plots(self.findings)
         of_fit = fit_plots(findings)
         drawn = pictures(self.plots | of_fit | checks, figure_folder)
-        tables = {name: cells(table) for name, table in findings.tables.items() if name != "sites"}
+        tables = {name: cells(table) for name, table in findings.tables.items() if name != "data_used"}
         return render(
             "report.html",
             **self._opening(),
@@ -45,7 +45,7 @@ class Report:
             summary=cells(findings.summary.reset_index(), MOST_SUMMARY_ROWS),
             notes={topic: self._notes(topic) for topic in ("file", "data", "method")},
             left_out=cells(self._left_out()),
-            sites=cells(brief_accounts(findings.tables["sites"])),
+            data_used=cells(brief_accounts(findings.tables["data_used"])),
             chain_tables={name: tables.pop(name) for name in CHAIN_TABLES if name in tables},
             tables=tables,
             open_tables=OPEN_TABLES,
@@ -79,7 +79,7 @@ class Report:
         return [note["text"] for note in self.facts["notes"] if note["topic"] == topic and not note["warning"]]
 
     def _left_out(self) -> pd.DataFrame:
-        accounts = self.findings.tables["sites"]
+        accounts = self.findings.tables["data_used"]
         if "left_out" not in accounts:
             return pd.DataFrame()
         return (

@@ -28,7 +28,7 @@ _LABEL_COLUMNS = (
     "region",
     "subgroup",
     "outcome",
-    "person",
+    "id",
     "source",
     "species",
     "candidate",

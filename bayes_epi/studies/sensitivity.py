@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pydantic import Field, RootModel
 from rich.console import Console
 
-from bayes_epi import api
+from bayes_epi import runs
 from bayes_epi.config.load import validate
 from bayes_epi.config.section import Columns, Section
 from bayes_epi.config.settings import FRAME_PLACEHOLDER, ModelSettings
@@ -161,9 +161,9 @@ def _fitted(variant: _Variant, path: Path, workers: Workers) -> Result | InputEr
         if workers.first_does(RunFolder(path).config.exists):
             changes = {key: value for key, value in _leaves(variant.config).items() if key.endswith(".path")}
             changes |= {f"sampler.{key}": getattr(variant.settings.sampler, key) for key in RESUMABLE_KEYS}
-            return api.resume(path, changes, quiet=True)
+            return runs.resume(path, changes, quiet=True)
         try:
-            return api.fit(variant.config, out=path, quiet=True)
+            return runs.fit(variant.config, out=path, quiet=True)
         except InputError as fault:
             return fault
 
@@ -187,8 +187,8 @@ def _findings(path: Path, table: pd.DataFrame) -> Study:
     texts = [f"{row.settings} FAILED: {row.failure}" for row in fits.itertuples() if row.failure]
     if len(short := fits[~fits["converged"] & (fits["failure"] == "")]):
         texts.append(f"NOT CONVERGED: {'; '.join(short['settings'])}. Draw more with `resume` and sampler.draws.")
-    for text, runs in fits[fits["warnings"] != ""].groupby("warnings", sort=False)["run"]:
-        texts.append(f"In {listing(runs)}: {text}")
+    for text, names in fits[fits["warnings"] != ""].groupby("warnings", sort=False)["run"]:
+        texts.append(f"In {listing(names)}: {text}")
     sentences = [
         f"The posterior mean of {name} runs from {rows['mean'].min():.3g} to {rows['mean'].max():.3g}. Its 95% "
         f"interval excludes zero in {((rows['q2.5'] > 0) | (rows['q97.5'] < 0)).sum()} of {counted(len(rows), 'fit')}."

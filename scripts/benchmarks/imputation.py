@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 import bayes_epi
-from bayes_epi.api import _settings
 from bayes_epi.job import Job
+from bayes_epi.runs import read_settings
 from benchmarks.lag import CURVE
 from benchmarks.measure import Bench, TimedFit
 from benchmarks.table import Row
@@ -37,7 +37,10 @@ def _joint(bench: Bench, draws: int) -> TimedFit:
 
 
 def against_nuts(bench: Bench) -> Row:
-    model, path = Job.prepare(_settings(_config(bench, SPARSE), JOINT)).analysis.model, bench.folder / "imputation.npz"
+    model, path = (
+        Job.prepare(read_settings(_config(bench, SPARSE), JOINT)).analysis.model,
+        bench.folder / "imputation.npz",
+    )
     health, exposure, given = model.health, model.exposure, model.health.given(model.first_fit.exposure)
     days = slice(health.margin, -health.margin)
     arrays = {

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 import bayes_epi
-from bayes_epi.api import _settings
 from bayes_epi.data.table import load_table
 from bayes_epi.models.distributed_lag.first_stage import SiteSeries, fit_sites
 from bayes_epi.models.distributed_lag.likelihood import FullLikelihood
 from bayes_epi.models.distributed_lag.series import read_sites, stack_sites
+from bayes_epi.runs import read_settings
 from benchmarks.measure import Bench, TimedFit, median_seconds
 from benchmarks.table import Row
 
@@ -30,13 +30,13 @@ DRAWS = 1000
 
 
 @cache
-def _config(bench: Bench) -> Path:
+def config(bench: Bench) -> Path:
     return bayes_epi.simulate("distributed_lag", SCENARIO, out=bench.folder / "lag")
 
 
 @cache
 def _series(bench: Bench) -> SiteSeries:
-    settings = _settings(_config(bench), SETTINGS)
+    settings = read_settings(config(bench), SETTINGS)
     sites = read_sites(load_table(settings.data), settings)
     usable = [site.complete_days(settings.lags)[0] for site in sites]
     return stack_sites(sites, usable, settings, torch.device("cpu"))
@@ -44,7 +44,7 @@ def _series(bench: Bench) -> SiteSeries:
 
 @cache
 def _fit(bench: Bench, draws: int = DRAWS) -> TimedFit:
-    return bench.fit(_config(bench), *SETTINGS, f"sampler.draws={draws}")
+    return bench.fit(config(bench), *SETTINGS, f"sampler.draws={draws}")
 
 
 @cache
@@ -76,7 +76,7 @@ def against_nuts(bench: Bench) -> Row:
 
 def against_the_limit(bench: Bench) -> Row:
     """No sampler can give more than about one independent draw for each evaluation of the likelihood."""
-    settings = _settings(_config(bench), SETTINGS)
+    settings = read_settings(config(bench), SETTINGS)
     fits, chains = fit_sites(_series(bench)), settings.sampler.chains
     likelihood = FullLikelihood(fits, fits.dispersion(settings.family))
     effects = fits.estimate.expand(-1, chains, -1, -1)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from bayes_epi.api import _settings
 from bayes_epi.data.sites import SiteDesign
 from bayes_epi.diagnostics.rao_blackwell import rao_blackwell
 from bayes_epi.models.pooling.model import PoolingModel
 from bayes_epi.models.pooling.references import integrate
 from bayes_epi.models.pooling.simulate import Scenario, simulate
+from bayes_epi.runs import read_settings
 from bayes_epi.toolkit import sample
 from benchmarks.measure import Bench, median_seconds
 from benchmarks.table import Row
@@ -36,7 +36,7 @@ def _model(estimates: torch.Tensor, covariance: torch.Tensor, method: str = "gib
     config = {"model": "pooling", "data": {"path": pd.DataFrame()}, "prior": {"kind": "uniform"}}
     labels = {"site": [str(site) for site in range(SITES)], "outcome": list("abcd"[: estimates.shape[-1]])}
     design = SiteDesign.constant(SITES, estimates.device)
-    return PoolingModel(_settings(config, {"sampler.method": method}), estimates, covariance, labels, design)
+    return PoolingModel(read_settings(config, {"sampler.method": method}), estimates, covariance, labels, design)
 
 
 @cache

@@ -128,7 +128,8 @@ def test_a_covariate_that_becomes_constant_is_dropped_and_named():
     people.loc[0, "outcome"] = people.loc[1, "x"] = people.loc[2, "z"] = np.nan
     found = bayes_epi.check(config)
     assert (
-        found.tables["sites"].iloc[0].tolist() == [60, 57, 1, 1, 1] and "Dropped smokes: constant" in found.warnings[0]
+        found.tables["data_used"].iloc[0].tolist() == [60, 57, 1, 1, 1]
+        and "Dropped smokes: constant" in found.warnings[0]
     )
 
 
@@ -138,16 +139,29 @@ def smooth_cohort(**prior):
 
 
 def test_a_sparse_prior_that_distorts_distant_covariances_gets_a_warning_whose_remedies_work():
-    (warning,) = bayes_epi.check(smooth_cohort(neighbours=5)).warnings
+    (warning,) = bayes_epi.check(smooth_cohort(neighbours=5, order="coordinate")).warnings
     assert "times its exact variance" in warning and "order to maximin" in warning
     (warning,) = bayes_epi.check(smooth_cohort(neighbours=5, order="maximin")).warnings
     assert "Raise exposure.prior.neighbours" in warning
     assert not bayes_epi.check(smooth_cohort(neighbours=10, order="maximin")).warnings
 
 
+def test_the_default_order_is_the_coordinates_only_where_that_keeps_distant_covariances():
+    def said(config):
+        found = bayes_epi.check(config)
+        assert not found.warnings
+        return next(note for note in found.notes if note.startswith("The sparse prior has"))
+
+    smooth = said(smooth_cohort())
+    assert "in maximin order" in smooth and "coordinate order would have distorted" in smooth
+    assert "would have" not in said(smooth_cohort(order="maximin"))
+    everyone_a_neighbour = {"exposure.prior": {"kind": "sparse", "neighbours": 59}}
+    assert "in coordinate order" in said(cohort_config(KRIGED | everyone_a_neighbour, monitors=30))
+
+
 def test_a_nugget_that_leaves_the_table_to_rounding_is_refused():
     with pytest.raises(InputError, match=r"too near singular.*Raise exposure\.prior\.nugget"):
-        bayes_epi.check(smooth_cohort(neighbours=5, nugget=1e-11))
+        bayes_epi.check(smooth_cohort(neighbours=5, nugget=1e-11, order="coordinate"))
 
 
 @pytest.mark.parametrize("kind", ["dense", "joint"])

@@ -236,7 +236,8 @@ def test_a_batch_equals_its_members_one_at_a_time(family, kind, generator):
 @pytest.mark.parametrize(("nugget", "dtype"), [(1e-3, torch.float32), (1e-13, torch.float64)])
 def test_trajectories_are_float32_only_where_that_is_accurate(nugget, dtype, generator):
     """The surface has a low rank, so the nugget sets the condition of the sparse solves."""
-    config = cohort_config({"exposure.prior": {"kind": "sparse", "nugget": nugget}}, family="binomial", people=2000)
+    prior = {"kind": "sparse", "nugget": nugget, "order": "coordinate"}
+    config = cohort_config({"exposure.prior": prior}, family="binomial", people=2000)
     block = analyse(config).model.samplers[""]
     state = block.initial_state(4, generator)
     assert block.rough.dtype == dtype and state["log_density"].dtype == torch.float64

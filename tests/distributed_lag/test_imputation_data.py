@@ -14,12 +14,12 @@ from tests.support.proofs import analyse
 
 def test_every_day_is_accounted_for():
     found = bayes_epi.check(sparse_config())
-    first, second = found.tables["sites"].iloc[0], found.tables["sites"].iloc[1]
+    first, second = found.tables["data_used"].iloc[0], found.tables["data_used"].iloc[1]
     assert first[["readings", "censored", "imputed", "in_long_gap", "daily"]].tolist() == [102, 2, 2, 16, True]
     assert first["no_exposure"] == 2 + 16 + 2 and first["days_used"] == 100
     assert second[["readings", "imputed", "days_used", "daily"]].tolist() == [40, 80, 118, False]
     assert any("2 readings of zero or less as censored" in note for note in found.notes) and not found.warnings
-    longer = bayes_epi.check(sparse_config({"impute": {"max_gap": 16}})).tables["sites"].iloc[0]
+    longer = bayes_epi.check(sparse_config({"impute": {"max_gap": 16}})).tables["data_used"].iloc[0]
     assert longer[["imputed", "in_long_gap", "days_used"]].tolist() == [18, 0, 118]
 
 
@@ -36,7 +36,7 @@ def test_a_day_with_no_predictor_is_not_imputed_and_keeps_its_reading():
     table = config["data"]["path"]
     table["wind"] = np.cos(np.arange(len(table)) ** 2)
     table.loc[[123, 124], "wind"] = np.nan
-    second = bayes_epi.check(config).tables["sites"].iloc[1]
+    second = bayes_epi.check(config).tables["data_used"].iloc[1]
     assert second[["no_predictor", "imputed", "days_used"]].tolist() == [1, 79, 115]
 
 

@@ -281,7 +281,7 @@ def calibration_study(replicates=slice(None), likelihood="full", events=EVENTS, 
         model="distributed_lag",
         data={"path": pd.DataFrame(), "date": "", "outcome": "", "exposure": ""},
         lags={"max": 1},
-        prior={"kind": "inverse_wishart", "df": 6, "scale": 0.1, "national_sd": 0.3},
+        prior={"kind": "inverse_wishart", "df": 6, "scale_matrix": 0.1, "national_sd": 0.3},
         family="poisson",
         likelihood=likelihood,
         impute={"order": ORDER} | impute,
@@ -377,9 +377,10 @@ def test_the_cheap_likelihood_is_exact_in_unbroken_runs_and_close_elsewhere(gene
     assert gap[..., 0].abs().max() < 1e-8 < gap[..., 1:].abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_expected_equals_a_separate_fit_for_each_draw_of_the_autoregression(generator):
     """With no daily site and many events, the autoregression's uncertainty is much of the curve's."""
-    prior = {"kind": "inverse_wishart", "scale": 1e-7, "national_sd": 0.1}
+    prior = {"kind": "inverse_wishart", "scale_matrix": 1e-7, "national_sd": 0.1}
     overrides = {"impute": {"order": 1}, "confounders": "1", "lags.max": 1, "family": "poisson", "prior": prior}
     model = analyse(lag_config(overrides, sites=2, sparse_sites=2, days=150, events=3000, curve=(0.03, 0.02))).model
     run, fits = sample(model, chains=400, draws=4, thin=10, device="cpu"), model.fits

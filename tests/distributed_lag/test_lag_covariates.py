@@ -25,8 +25,8 @@ def test_coefficients_are_those_of_pooling_the_first_stage():
     data = {"path": own, "estimate": "cumulative", "se": "cumulative_se"}
     pooling = analyse({"model": "pooling", "data": data, "covariates": "height", "prior": {"kind": "uniform"}})
     runs = [sample(a.model, draws=1000, seed=seed, device="cpu") for seed, a in enumerate([analysis, pooling])]
-    assert {"coefficient[intercept]", "coefficient[height]"} < set(runs[0].draws.names)
-    assert_same_posterior(runs[0].draws["coefficient"][0], runs[1].draws["coefficient"][0])
+    assert {"cumulative_coefficient[intercept]", "cumulative_coefficient[height]"} < set(runs[0].draws.names)
+    assert_same_posterior(runs[0].draws["cumulative_coefficient"][0], runs[1].draws["coefficient"][0])
     assert_same_posterior(runs[0].draws["cumulative"], runs[1].draws["pooled"])
 
 
@@ -36,7 +36,9 @@ def test_a_covariates_units_and_table_do_not_matter():
     elsewhere = {"covariates": "feet", "site_data": {"path": facts, "site": "city"}}
     runs = [sample(analyse(config, change).model, warmup=10, draws=10, device="cpu") for change in ({}, elsewhere)]
     torch.testing.assert_close(runs[0].draws["lag_effect"], runs[1].draws["lag_effect"])
-    torch.testing.assert_close(runs[0].draws["coefficient"][:, 1], 3 * runs[1].draws["coefficient"][:, 1])
+    torch.testing.assert_close(
+        runs[0].draws["cumulative_coefficient"][:, 1], 3 * runs[1].draws["cumulative_coefficient"][:, 1]
+    )
 
 
 def test_faulty_covariates_are_named():

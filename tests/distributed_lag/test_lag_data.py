@@ -54,8 +54,8 @@ def test_the_first_stage_equals_rs_glm(config, frame, family):
     )
     tables = check(config, frame, family=family, **{"data.population": "people"}).tables
     ours = tables["first_stage"].rename(columns={"lag_effect[1]": "second", "lag_effect_se[1]": "second_se"})
-    assert theirs["aliased"][1] > 0 and list(tables["sites"]["aliased"] - theirs.pop("aliased")) == [0, 0, 1]
-    assert tables["sites"]["separated"][2] > 100
+    assert theirs["aliased"][1] > 0 and list(tables["data_used"]["aliased"] - theirs.pop("aliased")) == [0, 0, 1]
+    assert tables["data_used"]["separated"][2] > 100
     np.testing.assert_allclose(ours[theirs.columns], theirs, rtol=1e-4, atol=1e-7)
 
 
@@ -73,7 +73,7 @@ def test_a_deleted_day_equals_an_empty_one(config, frame):
 
 def test_a_summer_borrows_nothing_from_the_last(config, frame):
     summers = frame[frame["date"].str[5:7].isin(["06", "07", "08"])]
-    accounts = check(config, summers, confounders="1").tables["sites"]
+    accounts = check(config, summers, confounders="1").tables["data_used"]
     assert list(accounts["days_used"]) == [3 * (92 - 2)] * 3 and list(accounts["no_exposure"]) == [3 * 2] * 3
     reasons = accounts[["days_used", "no_outcome", "no_population", "no_exposure", "no_confounder", "separated"]]
     assert reasons.sum(axis=1).equals(accounts["days_spanned"])

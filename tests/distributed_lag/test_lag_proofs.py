@@ -86,8 +86,13 @@ def draw_tapered(rng):
 
 def draw_inverse_wishart(rng):
     site = stats.invwishart(6, 0.2 * np.eye(LAGS)).rvs(REPLICATES, rng)
-    truth = {"site_sd": np.sqrt(site.diagonal(0, 1, 2)), "cumulative_site_sd": np.sqrt(site.sum((1, 2)))}
-    return {"kind": "inverse_wishart", "df": 6, "scale": 0.2, "national_sd": 0.3}, 0.09 * np.eye(LAGS), site, truth
+    truth = {"lag_site_sd": np.sqrt(site.diagonal(0, 1, 2)), "cumulative_site_sd": np.sqrt(site.sum((1, 2)))}
+    return (
+        {"kind": "inverse_wishart", "df": 6, "scale_matrix": 0.2, "national_sd": 0.3},
+        0.09 * np.eye(LAGS),
+        site,
+        truth,
+    )
 
 
 def calibration_study(draw_prior, likelihood, replicates=slice(None)):

@@ -88,7 +88,7 @@ def calibrate(curves):
     fits = fitted(counts)
     sound = (fits.kept.all(-1) & fits.converged).all(-1)[:, 0]  # selecting on the data leaves calibration intact
     assert sound.sum() > 0.8 * REPLICATES
-    prior = {"kind": "inverse_wishart", "df": 6, "scale": 0.2, "national_sd": 0.3}
+    prior = {"kind": "inverse_wishart", "df": 6, "scale_matrix": 0.2, "national_sd": 0.3}
     data = {"path": pd.DataFrame(), "date": "", "outcome": "", "exposure": ""}
     settings = LagModelSettings(model="distributed_lag", data=data, lags={"max": 0}, prior=prior, family="poisson")
     design = SiteDesign.constant(own.shape[1], torch.device("cpu"))
@@ -138,7 +138,9 @@ def test_a_series_that_cannot_be_fitted_is_named_and_the_rest_are_reported(curve
     table.loc[(table["site"] == "s3") & (table["age"] == "age1"), "deaths"] = 0
     with pytest.warns(UserWarning, match="Left out site 's3, age1': column 'deaths' has no events"):
         result = bayes_epi.fit(config, out=tmp_path, quiet=True)
-    assert result.tables["sites"].columns[:2].tolist() == ["site", "stratum"] and len(result.tables["sites"]) == 8
+    assert (
+        result.tables["data_used"].columns[:2].tolist() == ["site", "stratum"] and len(result.tables["data_used"]) == 8
+    )
     assert result.posterior.sizes["site"] == (3 if curves == "shared" else 7) and len(result.tables["first_stage"]) == 7
     assert "pooled over 3 sites" in repr(result)
     with pytest.raises(InputError, match="several strata"):

@@ -6,7 +6,6 @@ import pytest
 
 import bayes_epi
 from bayes_epi import InputError
-from bayes_epi.data.calendar import read_dates
 from bayes_epi.data.detected import detecting
 from tests.support.examples import example, lag_config
 
@@ -162,9 +161,12 @@ def test_a_date_decades_from_the_rest_gets_a_warning(load):
 
 def test_a_date_may_be_in_three_columns(load):
     table = load("y,m,d\n2001,Feb,1\n01,2.0,13\n2001,2,30\n")
-    assert list(read_dates(table.rows(np.arange(3) < 2), ["y", "m", "d"]).astype(str)) == ["2001-02-01", "2001-02-13"]
+    assert list(table.rows(np.arange(3) < 2).with_date("y, m, d").dates("y, m, d").astype(str)) == [
+        "2001-02-01",
+        "2001-02-13",
+    ]
     with pytest.raises(InputError, match="row 4: y, m, d are not a year, month and day"):
-        read_dates(table, ["y", "m", "d"])
+        table.with_date("y, m, d")
 
 
 def test_every_key_for_a_date_takes_three_columns():
@@ -191,5 +193,5 @@ def test_no_table_of_species_takes_a_code_as_a_number(key):
     with pytest.raises(InputError, match=r"column 's4', row \d: -999 looks like a code"):
         bayes_epi.check(config)
     if key != "uncertainties":
-        counts = bayes_epi.check(config, {f"{key}.missing": -999}).tables["sites"].set_index("species").loc["s4"]
+        counts = bayes_epi.check(config, {f"{key}.missing": -999}).tables["data_used"].set_index("species").loc["s4"]
         assert counts["missing"] == (key == "data") and counts["censored"] >= 1

@@ -84,7 +84,7 @@ def test_incomplete_rows_are_counted_and_are_as_good_as_absent():
         table.loc[row, column] = np.nan
     table.loc[table["centre"] == "c5", "pm"] = np.nan
     found, complete = bayes_epi.check(config), bayes_epi.check(config, {"data.path": table.dropna()})
-    assert found.tables["sites"].iloc[0, 2:6].tolist() == [1, 1, 1, 1] and "Left out site 'c5'" in found.warnings[0]
+    assert found.tables["data_used"].iloc[0, 2:6].tolist() == [1, 1, 1, 1] and "Left out site 'c5'" in found.warnings[0]
     pd.testing.assert_frame_equal(found.tables["simpler_analyses"], complete.tables["simpler_analyses"])
 
 
@@ -119,6 +119,6 @@ def test_na_is_a_subgroups_name_unless_it_is_listed_as_missing():
     table = config["data"]["path"].replace({"group": {"A": "NA", "B": "Europe"}})
     named = bayes_epi.check(config, {"data.path": table})
     assert set(named.tables["simpler_analyses"]["name"]) == {"effect[NA]", "effect[Europe]"}
-    assert named.tables["sites"]["people_used"].sum() == 200 and "'NA' in column 'group'" in named.warnings[0]
+    assert named.tables["data_used"]["people_used"].sum() == 200 and "'NA' in column 'group'" in named.warnings[0]
     absent = bayes_epi.check(config, {"data.path": table, "data.missing": "NA"})
-    assert absent.tables["sites"]["people_used"].sum() == (table["group"] == "Europe").sum()
+    assert absent.tables["data_used"]["people_used"].sum() == (table["group"] == "Europe").sum()

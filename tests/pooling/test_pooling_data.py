@@ -119,9 +119,9 @@ def test_a_lag_run_can_be_pooled_again_with_site_data(tmp_path):
     lags = {"max": 3, "basis": "bins", "starts": [0, 1]}
     lag_run = bayes_epi.fit(lag_config(SHORT | {"lags": lags}, sites=6), out=tmp_path / "lag", quiet=True)
     own, config = lag_run.tables["first_stage"], {"model": "pooling", "data": {"path": lag_run.folder}, "increment": 10}
-    sites = bayes_epi.check(config).tables["sites"]
+    sites = bayes_epi.check(config).tables["data_used"]
     np.testing.assert_allclose(sites[["estimate", "se"]], own[["cumulative", "cumulative_se"]])
-    curves = bayes_epi.check(config, {"data.estimate": "curve"}).tables["sites"]
+    curves = bayes_epi.check(config, {"data.estimate": "curve"}).tables["data_used"]
     np.testing.assert_allclose(curves[["estimate[lag 1]", "se[lag 1]"]], own[["lag_effect[1]", "lag_effect_se[1]"]])
     facts = pd.DataFrame({"city": own["site"][::-1], "coast": list("ynnyny")})
     extra = SHORT | {"site_data": {"path": facts, "site": "city"}, "covariates": "coast"}

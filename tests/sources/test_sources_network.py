@@ -32,6 +32,8 @@ def test_a_layer_is_its_dense_design_with_independent_heights(generator):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     config = sources_config(monitors=16, days=40, people=400, effect=0.1)
+    config["predict"] |= {"id": "code"}
+    config["predict"]["path"]["code"] = [f"{number:04}" for number in range(400)]
     with pytest.warns(match="NOT CONVERGED"):
         result = bayes_epi.fit(config, {"sampler.draws": 100}, out=tmp_path_factory.mktemp("run"), quiet=True)
     return result, config["predict"]["path"]
@@ -47,6 +49,15 @@ def test_predictions_track_the_true_exposure(finished):
     predicted = result.tables["predictions"].query("source == 'traffic'")
     errors = predicted["mean"] - people["true_exposure"]
     assert errors.std() < 0.6 * people["true_exposure"].std()
+
+
+def test_ids_come_back_as_they_were_written(finished):
+    assert list(bayes_epi.load(finished[0].folder).tables["predictions"]["id"][:2]) == ["0000", "0001"]
+
+
+def test_a_grid_whose_ends_are_reversed_is_refused():
+    with pytest.raises(InputError, match=r"`extent` is \[west, east"):
+        bayes_epi.check(sources_config(monitors=16, days=40), {"surface.extent": [50, 0, 0, 50]})
 
 
 def test_a_sets_covariance_is_that_of_daily_draws_averaged_over_windows(finished):

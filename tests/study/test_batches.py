@@ -43,7 +43,11 @@ CASES = {
     "own_grid": ("surface", {"monitors": 8}, {"surface.spacing": None}),
     "process": ("surface", {"monitors": 8}, {"surface": {"kind": None, "spacing": None, "extent": None}}),
     "dense": ("cohort", PEOPLE, KNOWN_SDS | {"increment": "iqr"}),
-    "sparse": ("cohort", PEOPLE, KNOWN_SDS | {"exposure.prior": {"kind": "sparse", "neighbours": 3}}),
+    "sparse": (
+        "cohort",
+        PEOPLE,
+        KNOWN_SDS | {"exposure.prior": {"kind": "sparse", "neighbours": 3, "order": "maximin"}},
+    ),
     "windows": ("cohort", PEOPLE | {"days": 6, "window": 3}, KRIGED | {"exposure.prior.kind": "independent"}),
     "joint": ("cohort", PEOPLE, {"exposure.surface.noise_sd": 0.1, "exposure.prior.kind": "joint"}),
     "logistic": ("cohort", PEOPLE | {"people": 150, "family": "binomial"}, KNOWN_SDS),

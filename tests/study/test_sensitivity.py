@@ -28,7 +28,7 @@ def test_each_row_is_the_fit_with_those_settings_and_a_failure_is_a_row(config, 
 
 
 def test_it_resumes_with_its_dataframe_and_draws_more(config, tmp_path, monkeypatch):
-    frame, fit = pd.read_csv(config.parent / "estimates.csv"), sensitivity.api.fit
+    frame, fit = pd.read_csv(config.parent / "estimates.csv"), sensitivity.runs.fit
 
     def stopping(values, out, quiet):
         if out.name == "run_2":
@@ -37,7 +37,7 @@ def test_it_resumes_with_its_dataframe_and_draws_more(config, tmp_path, monkeypa
 
     changes = {"data.path": frame, "sensitivity": {"increment": [1, 10]}, "quantities": ["site_sd"]}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="resume"):
-        patch.setattr(sensitivity.api, "fit", stopping)
+        patch.setattr(sensitivity.runs, "fit", stopping)
         bayes_epi.study(config, BRIEF | changes, out=tmp_path, quiet=True)
     with pytest.raises(InputError, match="have changed"):
         bayes_epi.resume(tmp_path, {"data.path": frame[1:]}, quiet=True)

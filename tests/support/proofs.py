@@ -5,11 +5,11 @@ import torch
 from pyro.poutine.util import prune_subsample_sites
 from scipy import stats
 
-from bayes_epi.api import _settings
 from bayes_epi.blocks.nuts import NutsTarget
 from bayes_epi.diagnostics.convergence import mcse_mean
 from bayes_epi.job import Job
 from bayes_epi.ops.linalg import log_det, squared_norm
+from bayes_epi.runs import read_settings
 from bayes_epi.toolkit import sample
 
 # A right sampler fails a whole family of checks about once in a thousand seeds.
@@ -17,7 +17,7 @@ FAMILY_ERROR = 1e-3
 
 
 def analyse(config, overrides=()):
-    return Job.prepare(_settings(config, overrides)).analysis
+    return Job.prepare(read_settings(config, overrides)).analysis
 
 
 def joint_log_density(model, state):

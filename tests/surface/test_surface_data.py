@@ -44,7 +44,7 @@ def test_a_date_in_three_columns_and_shuffled_rows_change_nothing():
     split = table.assign(year=dates.year, month=dates.month, day=dates.day).sample(frac=1, random_state=0)
     found = bayes_epi.check(config, {"data.path": split, "data.date": ["year", "month", "day"]})
     plain = bayes_epi.check(config)
-    assert found.tables["sites"].equals(plain.tables["sites"]) and found.notes[1:] == plain.notes[1:]
+    assert found.tables["data_used"].equals(plain.tables["data_used"]) and found.notes[1:] == plain.notes[1:]
     with pytest.raises(InputError, match="not a year, month and day"):
         bayes_epi.check(config, {"data.path": split.assign(month=13), "data.date": ["year", "month", "day"]})
 

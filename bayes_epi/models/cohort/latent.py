@@ -5,6 +5,7 @@ Vectors are `[replicate, chain, ...]`, and data `[replicate or 1, 1, ...]`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,12 +19,14 @@ from bayes_epi.ops.linalg import gram, matvec
 from bayes_epi.ops.vecchia import Vecchia
 
 POWER_STEPS = 12
+# Each factor that is made at once takes memory of its own.
+MOST_FACTORS = 4
 
 # The most that rounding may cost a sparse factorisation. The default nugget gives about 1e-10 in each.
 FORM_ERROR, LOG_DET_ERROR = 1e-5, 1e-3
 
 Resolvent = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From λ `[replicate, 1]` to Mᵀ(I + λS)⁻¹M and log det(I + λS), for some columns M."""
+"""From λ `[replicate, node]` to Mᵀ(I + λS)⁻¹M and log det(I + λS), for some columns M."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ class Independent(Latent):
     def resolvent(self, columns: Tensor) -> Resolvent:
         def at(ratio: Tensor) -> tuple[Tensor, Tensor]:
             growth = 1 + ratio[..., None] * self.sd.square()
-            return gram(columns * growth.rsqrt()[..., None]), growth.log().sum(-1)
+            forms = [gram(columns * one.rsqrt()[..., None]) for one in growth.split(1, 1)]  # all at once is large
+            return torch.cat(forms, 1), growth.log().sum(-1)
 
         return at
 
@@ -123,9 +127,12 @@ class Sparse(Latent):
         ]
 
         def at(ratio: Tensor) -> tuple[Tensor, Tensor]:
-            ratios = ratio.expand(len(hosts), 1).flatten().tolist()
-            forms, log_dets = zip(*(host.at(value) for host, value in zip(hosts, ratios, strict=True)), strict=True)
-            return columns.new_tensor(np.array(forms))[:, None], columns.new_tensor(log_dets)[:, None]
+            ratios = ratio.expand(len(hosts), -1)
+            owners = [host for host in hosts for _ in range(ratios.shape[1])]
+            with ThreadPoolExecutor(min(torch.get_num_threads(), MOST_FACTORS)) as pool:  # SuperLU uses one core
+                results = list(pool.map(_HostResolvent.at, owners, ratios.flatten().tolist()))
+            forms, log_dets = (columns.new_tensor(np.array(part)) for part in zip(*results, strict=True))
+            return forms.unflatten(0, ratios.shape), log_dets.view(ratios.shape)
 
         return at
 

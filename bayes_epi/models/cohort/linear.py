@@ -41,9 +41,8 @@ class LinearBlock(CollapsedBlock):
         self._top = latent.largest_eigenvalue().maximum(1e-3 * mean.square().mean(-1))
         rows = []
         for panel in count():
-            for x in panel_nodes(panel):
-                form, log_determinant = resolvent(torch.full_like(self._top, x).expm1() / self._top)
-                rows.append(torch.cat([form.flatten(-2), log_determinant.expand(form.shape[:2])[..., None]], -1))
+            form, log_determinant = resolvent(self._top.new_tensor(panel_nodes(panel)).expm1() / self._top)
+            rows.append(torch.cat([form.flatten(-2), log_determinant.expand(form.shape[:2])[..., None]], -1))
             self.table = Interpolant.through(torch.cat(rows, 1))
             profile, points = self._profile()
             if panel + 1 == MOST_PANELS or (profile[:, -1] < profile.amax(1) - NEGLIGIBLE).all():

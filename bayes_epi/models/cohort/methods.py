@@ -18,7 +18,7 @@ _PRIORS = {
 
 def methods(findings: Findings) -> list[str]:
     settings: CohortSettings = findings.settings
-    people = counted(findings.tables["sites"]["people_used"].sum(), "person", "people")
+    people = counted(findings.tables["data_used"]["people_used"].sum(), "person", "people")
     kinds = findings.posterior["constant_data"]["kind"].to_numpy()
     return [
         *_first_stage(settings),

@@ -57,7 +57,7 @@ def prepare(settings: CohortSettings, device: torch.device) -> Analysis:
     cohort = read_cohort(table, settings, device, read_source)
     regression, terms, increment, source = cohort.regression, cohort.terms, cohort.increment, cohort.source
     model = CohortModel(regression, cohort.priors, terms, increment)
-    tables = {"sites": cohort.accounts, "plug_in": _plug_in_table(regression, terms, increment)} | source.tables
+    tables = {"data_used": cohort.accounts, "plug_in": _plug_in_table(regression, terms, increment)} | source.tables
     constants = xr.Dataset(
         coords={"kind": list(cohort.priors)}, attrs={"increment": increment, "log": int(_is_logged(source))}
     ).assign(people=regression.outcome.shape[-1])
@@ -136,7 +136,7 @@ def _confounders(
 def _regression(
     outcome: Tensor, basis: Tensor, unscaling: Tensor, priors: Priors, settings: CohortSettings
 ) -> Regression:
-    predicted, given, one = priors.local[0], settings.prior, outcome.new_ones(1, 1)
+    predicted, given, one = priors.mean, settings.prior, outcome.new_ones(1, 1)
     exposure_sd = (predicted.var(-1) + priors.variance.mean(-1)).sqrt()
     default = EFFECT_PRIOR_SDS * (outcome.std() if settings.family == "gaussian" else 1) / exposure_sd
     scales = (one * (given.effect_sd or default), one * (given.residual_scale or 2 * outcome.std()))
@@ -192,7 +192,7 @@ def _increment(settings: CohortSettings, predicted: Tensor, source: ExposureSour
 
 
 def _exposure_note(priors: Priors) -> Note:
-    predicted, error = priors.local[0], priors.variance.mean().sqrt()
+    predicted, error = priors.mean, priors.variance.mean().sqrt()
     return Note(
         f"Predicted exposures have a mean of {predicted.mean():.3g} and an SD of {predicted.std():.3g}. A typical one "
         f"is uncertain by {error:.3g}. Exposure prior: {listing(priors.kinds)}."

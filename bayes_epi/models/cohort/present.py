@@ -62,7 +62,8 @@ def _comparison(findings: Findings) -> pd.DataFrame:
         plug_in.assign(analysis="frequentist plug-in", q50=plug_in["mean"]),
         findings.rows("effect").assign(analysis=_kinds(findings)),
     ]
-    return pd.concat(rows, ignore_index=True)[["analysis", "mean", "sd", "q2.5", "q50", "q97.5", "prob_positive"]]
+    columns = ["analysis", "name", "mean", "sd", *QUANTILES, "prob_positive"]
+    return pd.concat(rows, ignore_index=True).assign(name="effect")[columns]
 
 
 def _comparison_plot(findings: Findings) -> Figure:

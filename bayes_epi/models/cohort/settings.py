@@ -30,6 +30,8 @@ class DrawsData(TableSettings):
 
 
 class MomentsData(DrawsData):
+    id: str | None = None
+    """The column that matches `data.id`. Left out, rows match in order."""
     mean: str = "mean"
     """The column of means. The other columns, in order, are those of the covariance matrix."""
 
@@ -39,8 +41,8 @@ class ExposurePrior(Section):
     """How the exposure's uncertainty is carried. Left out, `dense` where that is cheap, and otherwise `sparse`."""
     neighbours: Whole = Field(10, ge=0, le=100)
     """For `sparse`: how many earlier people each is conditioned on."""
-    order: Literal["coordinate", "maximin"] = "coordinate"
-    """For `sparse`: the order of the people."""
+    order: Literal["auto", "coordinate", "maximin"] = "auto"
+    """For `sparse`: the order of the people. `auto` is `maximin` unless `coordinate` keeps distant covariances."""
     nugget: Positive = 1e-3
     """For `sparse`: independent variance that is added to everyone's, as a share of the mean variance."""
 

@@ -51,9 +51,7 @@ def simulate(scenario: Scenario, rng: np.random.Generator, design: np.random.Gen
     is_linear = scenario.family == "gaussian"
     people["outcome"] = rng.normal(predictor, RESIDUAL_SD).round(5) if is_linear else rng.binomial(1, expit(predictor))
     config = {"model": "cohort", "data": data, "confounders": "z", "family": scenario.family}
-    # With several days the prior is sparse, and these surfaces are smooth.
-    prior = {"prior": {"order": "maximin"}} if scenario.days > 1 else {}
-    config["exposure"] = {"monitors": surface.data, "surface": surface.form} | prior
+    config["exposure"] = {"monitors": surface.data, "surface": surface.form}
     truth = {
         "effect": scenario.effect,
         "coefficient[intercept]": INTERCEPTS[scenario.family],

@@ -25,7 +25,7 @@ LEAST_DISPERSION = 1e-8
 def account_for_sites(
     sites: Sequence[SiteDays], lost: Sequence[dict[str, int]], fits: SiteFits, settings: LagModelSettings
 ) -> pd.DataFrame:
-    """The rows of sites.csv."""
+    """The rows of data_used.csv."""
     kept, separated = fits.kept[0, 0].cpu().numpy(), fits.separated[0, 0].tolist()
     rows = []
     for index, site in enumerate(sites):

@@ -22,9 +22,8 @@ def series_names(labels: pd.DataFrame) -> list[str]:
 
 
 def used_series(findings: Findings) -> pd.DataFrame:
-    """The rows of sites.csv that were fitted, with the name of each one's `curve` in the results."""
-    accounts = findings.tables["sites"]
-    used = accounts[accounts["left_out"].isna() | accounts["left_out"].isin([""])]
+    """The rows of data_used.csv that were fitted, with the name of each one's `curve` in the results."""
+    used = findings.used
     return used.assign(curve=series_names(used) if has_separate_curves(findings) else used["site"])
 
 

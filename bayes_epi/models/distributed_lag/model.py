@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from bayes_epi.blocks.factor_priors import CovariancePrior
 from bayes_epi.blocks.two_level import CollapsedGibbs
 from bayes_epi.data.sites import SiteDesign
-from bayes_epi.engine.block import State
+from bayes_epi.engine.block import Block, State
 from bayes_epi.engine.site_share import WHOLE, SiteAxis, SiteShare, own_stream
 from bayes_epi.engine.target import Quantity
 from bayes_epi.models.base import Model
@@ -54,9 +54,7 @@ class LagModel(Model):
         self.hierarchy = build_hierarchy(
             settings.prior, evidence, grid.evidence(own_fits), self.design.columns, self.basis, self.has_one_site, share
         )
-        exact = grid.likelihood(self.likelihood) if self.likelihood else None
-        self.blocks = [CurvesBlock(self.hierarchy, exact) if exact else CollapsedGibbs(self.hierarchy)]
-        self.quantities = self._quantities()
+        self.blocks, self.quantities = self._blocks(), self._quantities()
         self._attribution: Attribution | None = None
 
     @property
@@ -114,7 +112,7 @@ class LagModel(Model):
         values = self._national(national) | {"site_cumulative": site_curves.sum(-1), "site_lag_effect": site_curves}
         if isinstance(self.hierarchy.site_prior, CovariancePrior):
             spread = matmul(increment * self.basis, site_factor)
-            values["site_sd"] = torch.linalg.vector_norm(spread, dim=-1)
+            values["lag_site_sd"] = torch.linalg.vector_norm(spread, dim=-1)
             values["cumulative_site_sd"] = torch.linalg.vector_norm(spread.sum(-2), dim=-1)
         return values | {name: value * increment if name.endswith("_sd") else value for name, value in tapered.items()}
 
@@ -161,6 +159,10 @@ class LagModel(Model):
     def _exposure_series(self, state: State, attribution: Attribution) -> Tensor:
         return attribution.exposure
 
+    def _blocks(self) -> list[Block]:
+        exact = self.grid.likelihood(self.likelihood) if self.likelihood else None
+        return [CurvesBlock(self.hierarchy, exact) if exact else CollapsedGibbs(self.hierarchy)]
+
     def _exact_likelihood(self) -> ExactLikelihood | None:
         exact = {"full": FullLikelihood, "profile": ProfileLikelihood}.get(self.settings.likelihood)
         return exact(self.fits, self.dispersion) if exact else None
@@ -177,7 +179,7 @@ class LagModel(Model):
             values["lag_contrast"] = self.settings.increment * average[..., 1:]
         if self.covariates.names:
             curves = self._curves(self.covariates.coefficients(national))
-            values |= {"coefficient": curves.sum(-1), "lag_coefficient": curves}
+            values |= {"cumulative_coefficient": curves.sum(-1), "lag_coefficient": curves}
         return values
 
     def _rates(self, state: State) -> State:
@@ -193,14 +195,14 @@ class LagModel(Model):
         lag, site = {"lag": self.settings.lags.days}, {"site": self.sites}
         spreads = [Quantity(f"{level.level}_{name}") for level in self.tapered_levels for name in level.estimated]
         if isinstance(self.hierarchy.site_prior, CovariancePrior):
-            spreads += [Quantity("cumulative_site_sd"), Quantity("site_sd", lag, "reported")]
+            spreads += [Quantity("cumulative_site_sd"), Quantity("lag_site_sd", lag, "reported")]
         sites = [Quantity("site_cumulative", site, "reported"), Quantity("site_lag_effect", site | lag, "stored")]
         return [*self._national_quantities(), *spreads, *sites]
 
     def _national_quantities(self) -> list[Quantity]:
         lag, contrasts = {"lag": self.settings.lags.days}, contrast_names(self.settings.lags)
         term = {"covariate": self.covariates.names}
-        modifiers = [Quantity("coefficient", term), Quantity("lag_coefficient", term | lag, "reported")]
+        modifiers = [Quantity("cumulative_coefficient", term), Quantity("lag_coefficient", term | lag, "reported")]
         return [
             Quantity("cumulative"),
             Quantity("lag_effect", lag),

@@ -67,7 +67,7 @@ def prepare(settings: LagModelSettings, device: torch.device, workers: Workers =
     constants = _first_stage_curves(fitted).merge(imputation.excerpt(used) if imputation else {})
     first_stage = _first_stage_table(fitted, constants, accounts[used])
     notes += exposure_notes + _dispersion_notes(first_stage, settings) + _default_scale_notes(model)
-    tables = {"sites": _relabelled(accounts, labels), "first_stage": _relabelled(first_stage, fitted.labels)}
+    tables = {"data_used": _relabelled(accounts, labels), "first_stage": _relabelled(first_stage, fitted.labels)}
     digests = {"data.path": own_table.digest} | digests | facts.digests
     return Analysis(model, digests, notes, tables, constants, fitted.observations(model))
 

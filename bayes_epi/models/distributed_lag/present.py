@@ -54,7 +54,7 @@ def answer(findings: Findings) -> list[str]:
         ]
     return [
         *effects,
-        *([AVERAGE_SITE] if len(findings.rows("coefficient")) else []),
+        *([AVERAGE_SITE] if len(findings.rows("cumulative_coefficient")) else []),
         *(attributable_answer(findings) if settings.attributable else []),
         *(imputation_answer(findings) if settings.impute else []),
     ]

@@ -62,7 +62,7 @@ def _unstructured(prior: UniformPrior | InverseWishartPrior, own_fits: Evidence)
     sites, effects = own_fits.value.shape[-2:]
     df = prior.df or effects + 1
     unit = identity(total).expand_as(total)
-    scale = typical_covariance(own_fits) if prior.scale is None else prior.scale * unit
+    scale = typical_covariance(own_fits) if prior.scale_matrix is None else prior.scale_matrix * unit
     root = cholesky(total + scale / (sites + df))
     national = root if prior.national_sd is None else prior.national_sd * unit
     return InverseWishartCovariance(root, scale, df), FixedFactor(national)

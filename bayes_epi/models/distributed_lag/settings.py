@@ -113,7 +113,7 @@ class InverseWishartPrior(Section):
     """Inverse Wishart on the between-site covariance of the basis coefficients."""
     df: Positive | None = None
     """Its degrees of freedom. Left out, one more than the basis has columns."""
-    scale: Positive | None = None
+    scale_matrix: Positive | None = None
     """Its scale matrix is this times the identity. Left out, a typical site's sampling covariance."""
     national_sd: Positive | None = None
     """The SD of a normal prior on each national coefficient, per unit of exposure. Left out, flat."""

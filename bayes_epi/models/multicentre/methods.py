@@ -8,8 +8,7 @@ from bayes_epi.outputs.words import adjusted_for, in_words, modified_by
 
 def methods(findings: Findings) -> list[str]:
     settings: MulticentreSettings = findings.settings
-    data, accounts, gamma = settings.data, findings.tables["sites"], settings.prior.coefficient_precision
-    used = accounts[accounts["left_out"].isna()]
+    data, used, gamma = settings.data, findings.used, settings.prior.coefficient_precision
     exposure = "the mean of " * (len(data.exposure) > 1) + in_words(data.exposure)
     slopes = f", with a slope for each level of {data.subgroup}" * bool(data.subgroup)
     return [

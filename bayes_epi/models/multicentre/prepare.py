@@ -63,7 +63,7 @@ def prepare(settings: MulticentreSettings, device: torch.device, workers: Worker
     model = MulticentreModel(settings, packs, labels, design, prior, variance, roots.new_tensor(centres))
     names = [f"effect[{group}]" if settings.data.subgroup else "effect" for group in labels["subgroup"]]
     tables = {
-        "sites": accounts,
+        "data_used": accounts,
         "site_regressions": _site_regressions_table(own, people, names, settings.increment),
         "simpler_analyses": simpler_analyses(single, own, names, settings.increment),
     }

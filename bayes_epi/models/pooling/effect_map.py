@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from bayes_epi.data.coordinates import places_table
 from bayes_epi.models.pooling.spatial import spatial_correlation
 from bayes_epi.ops.linalg import cholesky, solve_lower
 from bayes_epi.ops.space import covering_grid, distances
@@ -34,9 +35,7 @@ def _effect_map(findings: Findings) -> pd.DataFrame:
         variances.append(sd.square() * (share - weights.square().sum(0))[:, None])
     mean = torch.stack(means)
     sd = (torch.stack(variances).mean(0) + mean.var(0)).sqrt()
-    table = pd.DataFrame(
-        grid.repeat_interleave(len(outcomes), 0).numpy(), columns=["lon", "lat"] if on_sphere else ["x", "y"]
-    )
+    table = places_table(grid.repeat_interleave(len(outcomes), 0), on_sphere)
     return table.assign(
         outcome=np.tile(outcomes, len(grid)), mean=mean.mean(0).flatten().numpy(), sd=sd.flatten().numpy()
     )

@@ -63,7 +63,7 @@ def read_analysis(settings: PoolingSettings, device: torch.device) -> Analysis:
     notes += read.notes + average_notes + _prior_notes(model)
     link = settings.link or ("log" if data.is_run_folder else "identity")
     constants = xr.Dataset(_constants(read, used, places, settings), labels, {"link": link})
-    return Analysis(model, {"data.path": read.table.digest} | facts.digests, notes, {"sites": accounts}, constants)
+    return Analysis(model, {"data.path": read.table.digest} | facts.digests, notes, {"data_used": accounts}, constants)
 
 
 def _accounts(read: Estimates, settings: PoolingSettings) -> pd.DataFrame:

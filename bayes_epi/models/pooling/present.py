@@ -82,8 +82,7 @@ def _per(findings: Findings) -> str:
 
 
 def _forest(findings: Findings, index: int, labels: list[str]) -> Figure:
-    own = findings.tables["sites"]
-    own = own[own["left_out"].isna() | own["left_out"].eq("")]
+    own = findings.used
     raw = own[f"estimate{labels[index]}"].to_numpy() + np.outer([-1.96, 0, 1.96], own[f"se{labels[index]}"])
     shrunk, pooled = findings.intervals("site_effect")[:, index :: len(labels)], findings.intervals("pooled")[:, index]
     raw, shrunk, pooled = (_shown(findings, values) for values in (raw, shrunk, pooled))

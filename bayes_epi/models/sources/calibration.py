@@ -13,7 +13,7 @@ from bayes_epi.models.base import Example, Simulator, numbered
 from bayes_epi.models.sources.nonnegative import SHAPE_SD
 from bayes_epi.models.sources.readings import NOISE_SHAPE, NOISE_SHARE
 
-SOURCES, EFFECT_SCALE = ("first", "second"), 0.3
+SOURCES, EFFECT_SD = ("first", "second"), 0.3
 
 
 class Scenario(Section):
@@ -34,14 +34,14 @@ def simulate(scenario: Scenario, rng: np.random.Generator) -> Example:
 
     positive = truncnorm(-shapes, np.inf, shapes)
     contributions = positive.rvs((scenario.days, count), rng) / np.hypot(positive.mean(), positive.std())
-    noise_sd, effects = (NOISE_SHARE / rng.gamma(NOISE_SHAPE, size=len(species))) ** 0.5, rng.normal(0, EFFECT_SCALE, 2)
+    noise_sd, effects = (NOISE_SHARE / rng.gamma(NOISE_SHAPE, size=len(species))) ** 0.5, rng.normal(0, EFFECT_SD, 2)
     table = pd.DataFrame(rng.normal(contributions @ profiles, noise_sd), columns=species)
     table["deaths"] = rng.multinomial(scenario.events, softmax(contributions @ effects))
     config = {
         "model": "sources",
         "data": {"path": "species.csv", "species": species, "outcome": "deaths"},
         "sources": {name: {"marker": marker} for name, marker in zip(SOURCES, species, strict=False)},
-        "prior": {"effect_scale": EFFECT_SCALE},
+        "prior": {"effect_sd": EFFECT_SD},
         "species_scale": 1,
     }
     masses = profiles.sum(1)

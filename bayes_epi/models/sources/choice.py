@@ -21,7 +21,7 @@ def candidates_table(patterns: Mapping[str, Pattern], evidence: Sequence[Evidenc
             "sources": len(pattern.sources),
             "converged": bool(found.converged),
             "log_marginal": float(found.log_marginal),
-            "mcse": float(found.error),
+            "log_marginal_mcse": float(found.error),
             "r_hat": float(found.r_hat),
             "ess": float(found.ess),
         }
@@ -46,7 +46,9 @@ def choice_notes(table: pd.DataFrame) -> list[Note]:
             "usual far below the best, where they get fewer draws, and with more sources than the data hold. "
             "Where one is the best or near it, raise `candidate_draws`."
         )
-    if not best["log_marginal"] - second["log_marginal"] > CLEAR_LEAD * np.hypot(best["mcse"], second["mcse"]):
+    if not best["log_marginal"] - second["log_marginal"] > CLEAR_LEAD * np.hypot(
+        best["log_marginal_mcse"], second["log_marginal_mcse"]
+    ):
         texts.append(
             f"'{best['candidate']}' leads '{second['candidate']}' by no more than Monte Carlo error. Fit both."
         )

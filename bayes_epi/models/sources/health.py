@@ -22,7 +22,7 @@ class Outcome:
     values: Tensor  # counts, or for a normal outcome what that fit leaves. Zero where there is no outcome
     weights: Tensor  # that fit's means for counts, and otherwise 1. Zero where there is no outcome
     basis: Tensor  # [sample, term]: the confounders, orthonormal under the weights. Their coefficients are flat
-    effect_scale: Tensor
+    effect_sd: Tensor
 
     @cached_property
     def constant(self) -> Tensor:
@@ -65,7 +65,7 @@ class Health(Block):
         weighted = contributions * self.outcome.weights[..., None, :]
         overlap = matmul(weighted, self.outcome.basis)
         information = (weighted @ contributions.mT - gram(overlap.mT)) / variance
-        return overlap, cholesky(information + identity(information) / self.outcome.effect_scale[..., None, None] ** 2)
+        return overlap, cholesky(information + identity(information) / self.outcome.effect_sd[..., None, None] ** 2)
 
 
 class NormalHealth(Health):
@@ -123,7 +123,7 @@ class PoissonHealth(Health):
         return self.log_likelihood(predictor) + precision * (predictor - value).square() / 2
 
     def log_density(self, state: State) -> Tensor:
-        prior = squared_norm(state["effects"] / self.outcome.effect_scale[..., None]) / 2
+        prior = squared_norm(state["effects"] / self.outcome.effect_sd[..., None]) / 2
         return self.log_likelihood(self.predictor(state)).sum(-1) - prior
 
     def step(self, state: State, generator: Generator) -> Step:
@@ -145,7 +145,7 @@ class PoissonHealth(Health):
     def _whitened_gradient(self, state: State, overlap: Tensor, root: Tensor) -> Tensor:
         residual = self.outcome.values - self.outcome.weights * self.predictor(state).exp()
         along = matvec(self.outcome.basis.mT, residual)
-        score = matvec(state["contributions"], residual) - state["effects"] / self.outcome.effect_scale[..., None] ** 2
+        score = matvec(state["contributions"], residual) - state["effects"] / self.outcome.effect_sd[..., None] ** 2
         return torch.cat([whiten(root, score - matvec(overlap, along)), along], -1)
 
     @cached_property

@@ -116,7 +116,7 @@ def _species(readings: Readings, state: State) -> None:
 def _health(health: Health, contributions: Tensor) -> State:
     outcome = health.outcome
     values, weights, basis = outcome.values[0, 0], outcome.weights[0, 0], outcome.basis[0, 0]
-    prior = dist.Normal(torch.zeros_like(contributions[:, 0]), outcome.effect_scale[0, 0])
+    prior = dist.Normal(torch.zeros_like(contributions[:, 0]), outcome.effect_sd[0, 0])
     state, used = {"effects": pyro.sample("effects", prior.to_event(1))}, weights > 0
     predictor = (state["effects"] @ contributions + basis @ sample_flat("nuisance", basis, basis.shape[-1]))[used]
     if isinstance(health, NormalHealth):

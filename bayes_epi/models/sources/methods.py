@@ -8,7 +8,7 @@ from bayes_epi.outputs.words import adjusted_for
 
 def methods(findings: Findings) -> list[str]:
     settings: SourcesSettings = findings.settings
-    species, sources = findings.tables["sites"], counted(len(findings.tables["sources"]), "source")
+    species, sources = findings.tables["data_used"], counted(len(findings.tables["sources"]), "source")
     law = "normal distributions truncated at zero" if settings.is_nonnegative else "a normal distribution"
     return [
         f"Concentrations of {len(species)} species were apportioned to {sources} by a multivariate receptor model "

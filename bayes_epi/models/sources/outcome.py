@@ -47,7 +47,7 @@ def read_health(
 
 def health_of(outcome: Tensor, population: Tensor, basis: Tensor, settings: SourcesSettings) -> Health:
     """Tensors are `[replicate, 1, sample, ...]`, and zero where there is no outcome. The basis is orthonormal."""
-    given = settings.prior.effect_scale
+    given = settings.prior.effect_sd
     if settings.family == "gaussian":
         rest = outcome - matvec(basis, matvec(basis.mT, outcome))
         spread = (squared_norm(rest) / population.sum(-1)).sqrt()

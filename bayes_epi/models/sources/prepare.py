@@ -54,7 +54,7 @@ def prepare(settings: SourcesSettings, device: torch.device) -> Analysis:
     places = {"place": (("monitor", "axis"), labels.network.places.cpu().numpy())} if labels.network else {}
     model = SourcesModel(base, patterns, labels, settings)
     observations = observations_of(health, labels.samples, settings.lag) if health else None
-    return Analysis(model, digests, notes, {"sites": species.accounts()}, xr.Dataset(places), observations)
+    return Analysis(model, digests, notes, {"data_used": species.accounts()}, xr.Dataset(places), observations)
 
 
 def _readings(species: Species, settings: SourcesSettings, device: torch.device) -> Readings:

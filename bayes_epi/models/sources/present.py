@@ -64,7 +64,7 @@ def plots(findings: Findings) -> dict[str, Plot]:
         figures["candidates"] = Plot(partial(_candidates, findings), caption)
     for place, name in enumerate(_names(findings) if "map" in findings.tables else []):
         caption = f"{name}: its mean contribution over all sampled days, and the posterior SD."
-        figures[f"map_{place + 1}"] = Plot(partial(_map, findings, place), caption)
+        figures[f"map[{name}]"] = Plot(partial(_map, findings, place), caption)
     return figures
 
 
@@ -85,10 +85,11 @@ def _choice(findings: Findings) -> list[str]:
     table = findings.tables["candidates"].sort_values("log_marginal", ascending=False)
     best, second = table.iloc[0], table.iloc[1]
     doubt = "" if second["converged"] else ", which did not converge,"
+    error = np.hypot(best["log_marginal_mcse"], second["log_marginal_mcse"])
     return [
         f"Of {counted(len(table), 'candidate')}, the species favour '{best['candidate']}', with probability "
         f"{probability(best['probability'])}. It leads '{second['candidate']}'{doubt} by "
-        f"{best['log_marginal'] - second['log_marginal']:.1f} ± {np.hypot(best['mcse'], second['mcse']):.1f} in log "
+        f"{best['log_marginal'] - second['log_marginal']:.1f} ± {error:.1f} in log "
         "marginal likelihood. All else is of that candidate alone."
     ]
 
@@ -103,7 +104,7 @@ def _stacked(names: list[str], height: float, label: str) -> tuple[Figure, np.nd
 
 
 def _profiles(findings: Findings) -> Figure:
-    species, names = findings.tables["sites"]["species"], _names(findings)
+    species, names = findings.tables["data_used"]["species"], _names(findings)
     figure, panels = _stacked(names, 1.3, "Share of the source's mass")
     intervals, places = findings.intervals("profile").reshape(3, len(names), -1), np.arange(len(species))
     for axes, (low, middle, high) in zip(panels, intervals.swapaxes(0, 1), strict=True):
@@ -153,7 +154,9 @@ def _fit(findings: Findings) -> Figure:
 def _candidates(findings: Findings) -> Figure:
     table = findings.tables["candidates"]
     names = table["candidate"].astype(str) + np.where(table["converged"], "", " (not converged)")
-    gaps = (table["log_marginal"] - table["log_marginal"].max()).to_numpy() + np.outer([-2, 0, 2], table["mcse"])
+    gaps = (table["log_marginal"] - table["log_marginal"].max()).to_numpy() + np.outer(
+        [-2, 0, 2], table["log_marginal_mcse"]
+    )
     figure = interval_plot(list(names), {"": gaps}, "Log marginal likelihood, less the best")
     figure.axes[0].set_xscale("symlog", linthresh=10)
     figure.axes[0].set_xlim(min(1.5 * np.nanmin(gaps), -1), max(np.nanmax(gaps), 0) + 1)

@@ -38,7 +38,7 @@ class ContributionPrior(Block):
         squares = squared_norm(state["profiles"]) / self.profiles.scale**2
         if self.health is None:
             return squares
-        return squares + (state["effects"] / self.health.outcome.effect_scale[..., None]).square()
+        return squares + (state["effects"] / self.health.outcome.effect_sd[..., None]).square()
 
     def stretched(self, state: State, factor: Tensor) -> State:
         """Each source's contributions times a factor, with the same fit."""

@@ -168,7 +168,7 @@ def _stacked(models: Sequence[SourcesModel]) -> SourcesModel:
     readings = replace(base.readings, **side_by_side((model.base.readings for model in models), *names))
     outcomes, health = [model.base.health.outcome for model in models if model.base.health], base.health
     if health:
-        parts = side_by_side(outcomes, "values", "weights", "basis", "effect_scale")
+        parts = side_by_side(outcomes, "values", "weights", "basis", "effect_sd")
         health = type(health)(replace(health.outcome, **parts))
     return SourcesModel(replace(base, readings=readings, health=health), first.patterns, first.labels, first.settings)
 

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from bayes_epi.config.section import Columns, Number, OneOrMore, Positive, Section, Whole
 from bayes_epi.config.settings import MOST_LAG, ModelSettings, Places, TableSettings, TargetData
 from bayes_epi.data.joined import JoinSettings
+from bayes_epi.models.grid import GridSettings
 
 MOST_SOURCES = 20
 Names = Annotated[list[str], OneOrMore]
@@ -26,7 +27,7 @@ class SpeciesData(TableSettings, Places):
     population: str | None = None
     """The column of people at risk. Its logarithm is the offset."""
     join: dict[str, JoinSettings] = Field(default_factory=dict)
-    """Further tables, each under a name of your choice, whose columns are joined on date."""
+    """Further tables, each under a name of your choice, whose columns are joined on date and any `site`."""
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -105,17 +106,8 @@ class Candidate(Section):
 class SourcesPrior(Section):
     profile_scale: Positive = 1
     """The scale of the half-normal prior on what a typical contribution adds to a species, in that species' size."""
-    effect_scale: Positive | None = None
+    effect_sd: Positive | None = None
     """The SD of the normal prior on the effect of a typical contribution. Left out, 1, or 3 SDs of a normal outcome."""
-
-
-class Convolution(Section):
-    spacing: Positive | None = None
-    """Of the grid, in kilometres or the unit of `x` and `y`. Left out, a fifth of the monitors' longer extent."""
-    width: Positive | None = None
-    """The bumps' SD. Left out, the spacing."""
-    extent: tuple[Number, Number, Number, Number] | None = None
-    """The grid's west, east, south and north ends. Left out, one spacing beyond the monitors."""
 
 
 class SourcesSettings(ModelSettings):
@@ -140,7 +132,7 @@ class SourcesSettings(ModelSettings):
     """A formula of the outcome's other terms. It always has an intercept."""
     lag: Whole = Field(0, ge=0, le=MOST_LAG)
     """The days from a sample to the outcome that it affects."""
-    surface: Convolution = Convolution()
+    surface: GridSettings = GridSettings()
     """With many monitors: how contributions vary over space."""
     predict: TargetData | None = None
     """With many monitors: people or places to predict for, into predictions.csv."""
@@ -154,7 +146,7 @@ class SourcesSettings(ModelSettings):
     def _fits_together(self) -> Self:
         data = self.data
         health = self.confounders != "1" or self.lag or data.population or self.increment != 1
-        spatial = self.site_data or self.predict or data.place_columns or self.surface != Convolution()
+        spatial = self.site_data or self.predict or data.place_columns or self.surface != GridSettings()
         places = [table for table in (data, self.site_data) if table and table.place_columns]
         faults = {
             "give either `sources` or `candidates`": (self.sources is None) == (self.candidates is None),

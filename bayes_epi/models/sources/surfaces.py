@@ -10,6 +10,7 @@ import xarray as xr
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from bayes_epi.data.coordinates import places_table
 from bayes_epi.engine.block import State
 from bayes_epi.models.grid import Grid
 from bayes_epi.models.sources.network import Network, People
@@ -99,7 +100,7 @@ def prediction_tables(stored: xr.Dataset, people: People | None, device: torch.d
         surface = restored_surface(stored, source, device)
         network = surface.network
         cells = covering_grid(network.places, network.grid.on_sphere, MAP_CELLS)
-        table = pd.DataFrame(cells.cpu().numpy(), columns=["lon", "lat"] if network.grid.on_sphere else ["x", "y"])
+        table = places_table(cells, network.grid.on_sphere)
         maps.append(table.assign(source=source, **surface.predict(network.everywhere(cells))))
         if people:
             rows = np.flatnonzero(people.complete)

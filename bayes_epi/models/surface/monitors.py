@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from bayes_epi.data.calendar import DAYS_A_YEAR, read_dates
+from bayes_epi.data.calendar import DAYS_A_YEAR
 from bayes_epi.data.coordinates import read_places
 from bayes_epi.data.design import Columns, Design
 from bayes_epi.data.formula import Call
@@ -124,7 +124,7 @@ def read_monitors(
         table.require(name, ~np.isnan(column), "a reading has no coordinate. Fill it in, or remove the row")
     for row in np.flatnonzero(np.isnan(covariates.values).any(1)):
         table.fail(data.value, int(row), "the reading lacks a covariate. Fill it in, or remove the row.")
-    dates = read_dates(table, data.date) if data.date else None
+    dates = table.dates(data.date) if data.date else None
     day = np.zeros(len(table), int) if dates is None else (dates - dates.min()).astype(int)
     keys = pd.DataFrame(np.column_stack([places, covariates.values]))
     distinct_rows = keys.drop_duplicates()

@@ -15,7 +15,7 @@ from bayes_epi.models.surface.fitted import FittedSurface
 from bayes_epi.models.surface.model import SurfaceModel
 from bayes_epi.models.surface.monitors import Monitors, read_monitors
 from bayes_epi.models.surface.settings import ProcessConvolution, SurfaceSettings
-from bayes_epi.models.surface.tables import sites_table
+from bayes_epi.models.surface.tables import monitors_table
 from bayes_epi.models.surface.targets import read_targets, target_notes
 from bayes_epi.outputs.run_folder import RunFolder
 
@@ -38,7 +38,9 @@ def prepare(settings: SurfaceSettings, device: torch.device) -> Analysis:
             f"No prediction for {counted((~targets.complete).sum(), 'row')} that lack a coordinate, covariate or date."
         )
         notes += [Note(text, warning=True)] * (not targets.complete.all())
-    return Analysis(SurfaceModel(field, targets), digests, notes, {"sites": sites_table(monitors)}, monitors.stored())
+    return Analysis(
+        SurfaceModel(field, targets), digests, notes, {"data_used": monitors_table(monitors)}, monitors.stored()
+    )
 
 
 def field_notes(field: Field) -> list[Note]:

@@ -64,5 +64,5 @@ def _validation(findings: Findings) -> Figure:
     zero_line(axes.axhline)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.errorbar(table["monitor"], table["bias"], table["rmse"], fmt="o", color=BLUE, markersize=3, linewidth=0.8)
-    axes.set(xlabel="Monitor, as numbered in sites.csv", ylabel=f"Predicted less measured {_label(findings)}")
+    axes.set(xlabel="Monitor, as numbered in data_used.csv", ylabel=f"Predicted less measured {_label(findings)}")
     return figure

@@ -4,21 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bayes_epi.config.section import Columns, Gamma, Number, Positive, Section, by_default
+from bayes_epi.config.section import Gamma, Number, Positive, Section, by_default
 from bayes_epi.config.settings import ModelSettings, PlacedTable, TargetData
+from bayes_epi.models.grid import GridSettings
 
 
 class MonitorData(PlacedTable):
     value: str
     """The column of readings."""
-    date: Columns | None = None
-    """The column of dates, or those of the year, month and day. Left out, all readings are of one time."""
-
-    @model_validator(mode="after")
-    def _one_or_three(self) -> Self:
-        if self.date and len(self.date) not in (1, 3):
-            raise ValueError("`date` takes one column, or the three of year, month and day")
-        return self
+    date: str | None = None
+    """The column of dates. Left out, all readings are of one time."""
 
 
 class _Surface(Section):
@@ -69,23 +64,11 @@ class GaussianProcess(_Surface):
         return self
 
 
-class ProcessConvolution(_Surface):
+class ProcessConvolution(GridSettings, _Surface):
     kind: Literal["process_convolution"]
     """Gaussian bumps on a grid, with independent normal heights."""
-    spacing: Positive | None = None
-    """Of the grid, in kilometres or the unit of `x` and `y`. Left out, a fifth of the monitors' longer extent."""
-    width: Positive | None = None
-    """The bumps' SD. Left out, the spacing."""
-    extent: tuple[Number, Number, Number, Number] | None = None
-    """The grid's west, east, south and north ends. Left out, one spacing beyond the monitors."""
     noise_sd: Positive | None = None
     """The SD of a reading about the surface. Left out, estimated."""
-
-    @model_validator(mode="after")
-    def _extent_is_ordered(self) -> Self:
-        if self.extent and (self.extent[0] > self.extent[1] or self.extent[2] > self.extent[3]):
-            raise ValueError("`extent` is [west, east, south, north]")
-        return self
 
 
 SurfaceKind = Annotated[

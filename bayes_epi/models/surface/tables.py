@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 from torch.special import ndtr
 
+from bayes_epi.data.coordinates import places_table
 from bayes_epi.models.surface.fitted import FittedSurface
 from bayes_epi.models.surface.monitors import Monitors
 from bayes_epi.models.surface.targets import Targets
@@ -13,14 +14,10 @@ from bayes_epi.ops.space import covering_grid
 CELLS_ACROSS = 50
 
 
-def place_columns(places: torch.Tensor, monitors: Monitors) -> pd.DataFrame:
-    return pd.DataFrame(places.cpu().numpy(), columns=["lon", "lat"] if monitors.on_sphere else ["x", "y"])
-
-
-def sites_table(monitors: Monitors) -> pd.DataFrame:
+def monitors_table(monitors: Monitors) -> pd.DataFrame:
     counts, means = monitors.observed.sum(0).long().tolist(), monitors.readings[0, 0].nanmean(0).tolist()
     return (
-        place_columns(monitors.places, monitors)
+        places_table(monitors.places, monitors.on_sphere)
         .assign(readings=counts, mean=means)
         .rename_axis("monitor")
         .reset_index()
@@ -30,13 +27,13 @@ def sites_table(monitors: Monitors) -> pd.DataFrame:
 def map_table(fitted: FittedSurface) -> pd.DataFrame:
     monitors = fitted.field.monitors
     grid = covering_grid(monitors.places, monitors.on_sphere, CELLS_ACROSS)
-    return place_columns(grid, monitors).assign(**_mean_and_sd(fitted, Targets.over_all_days(grid, monitors)))
+    return places_table(grid, monitors.on_sphere).assign(**_mean_and_sd(fitted, Targets.over_all_days(grid, monitors)))
 
 
 def predictions_table(fitted: FittedSurface, targets: Targets) -> pd.DataFrame:
     """A row for everyone. It is empty for those who lack a coordinate, a covariate or a date."""
     rows = np.flatnonzero(targets.complete)
-    return pd.DataFrame({"person": targets.labels}).join(pd.DataFrame(_mean_and_sd(fitted, targets.at(rows)), rows))
+    return pd.DataFrame({"id": targets.labels}).join(pd.DataFrame(_mean_and_sd(fitted, targets.at(rows)), rows))
 
 
 def validation_table(fitted: FittedSurface) -> pd.DataFrame:
@@ -53,7 +50,7 @@ def validation_table(fitted: FittedSurface) -> pd.DataFrame:
         for name, values in columns.items()
     }
     means["rmse"] = means["rmse"].sqrt()
-    return sites_table(monitors).drop(columns="mean").assign(**{name: x.cpu().numpy() for name, x in means.items()})
+    return monitors_table(monitors).drop(columns="mean").assign(**{name: x.cpu().numpy() for name, x in means.items()})
 
 
 def _mean_and_sd(fitted: FittedSurface, targets: Targets) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from bayes_epi.data.sites import SiteDesign
-from bayes_epi.engine.block import State, under, within
+from bayes_epi.engine.block import Block, State, under, within
 from bayes_epi.engine.run import Run
 from bayes_epi.engine.site_share import SiteAxis, own_stream
 from bayes_epi.engine.target import Quantity
@@ -58,16 +59,25 @@ class ImputedLagModel(LagModel):
         """
         assert settings.impute
         self.impute, self.first_fit, self._first_dates = settings.impute, first_fit, first_dates
-        self._daily = daily
+        self.exposure, self._daily, self._is_joint = first_fit.model, daily, settings.impute.method == "joint"
         super().__init__(settings, fits, sites, covariates, first_fit.hierarchy.share)
-        self.hierarchy = replace(self.hierarchy, rounds=ROUNDS)
-        self.exposure, is_joint = first_fit.model, self.impute.method == "joint"
-        self.health = Health(fits, first_fit.exposure, self.basis, settings)
-        days = MissingDays(self.exposure, self.health) if is_joint else None
-        self.series = SeriesBlock(self.exposure, days, keeps_draw=bool(settings.attributable) and not is_joint)
-        self.curves = HealthBlock(self.hierarchy, self.health, self.exposure, is_joint)
-        self.scores = AutoregressionBlock(first_fit, self.health if is_joint else None)
-        self.blocks = [self.scores, self.series, self.curves]
+
+    @cached_property
+    def health(self) -> Health:
+        return Health(self.fits, self.first_fit.exposure, self.basis, self.settings)
+
+    @cached_property
+    def scores(self) -> AutoregressionBlock:
+        return AutoregressionBlock(self.first_fit, self.health if self._is_joint else None)
+
+    @cached_property
+    def series(self) -> SeriesBlock:
+        days = MissingDays(self.exposure, self.health) if self._is_joint else None
+        return SeriesBlock(self.exposure, days, keeps_draw=bool(self.settings.attributable) and not self._is_joint)
+
+    @cached_property
+    def curves(self) -> HealthBlock:
+        return HealthBlock(replace(self.hierarchy, rounds=ROUNDS), self.health, self.exposure, self._is_joint)
 
     def initial_state(self, chains: int, generator: Generator) -> State:
         state, scores = self.hierarchy.start(chains, generator), self.first_fit.hierarchy.start(chains, generator)
@@ -170,6 +180,9 @@ class ImputedLagModel(LagModel):
     def _require_a_joint(self) -> None:
         if not self.impute.has_joint_density:
             raise InputError(f"{NO_JOINT_DENSITY}.")
+
+    def _blocks(self) -> list[Block]:
+        return [self.scores, self.series, self.curves]
 
     def _exact_likelihood(self) -> None:
         """It changes with the exposure, so `HealthBlock` holds it."""

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_epi.outputs.drawing import BLUE, GREEN, ORANGE, interval_plot, new_figure, panel_grid, percent
@@ -12,7 +11,7 @@ from bayes_epi.outputs.words import QUANTILES, labelled, with_interval
 
 
 def imputation_answer(findings: Findings) -> list[str]:
-    daily, sentences = int(_used(findings)["daily"].sum()), []
+    daily, sentences = int(findings.used["daily"].sum()), []
     if "daily_only" in findings.tables:
         total = findings.tables["daily_only"].iloc[0]
         doubt = "" if total["r_hat"] <= 1.01 and total["ess_bulk"] >= 400 else " That fit has not converged."
@@ -44,12 +43,7 @@ def imputation_plots(findings: Findings, label: str) -> dict[str, Plot]:
 
 
 def marked(findings: Findings) -> list[str]:
-    return [site if daily else f"{site} ●" for site, daily in _used(findings)[["site", "daily"]].to_numpy()]
-
-
-def _used(findings: Findings) -> pd.DataFrame:
-    accounts = findings.tables["sites"]
-    return accounts[accounts["left_out"].isna()]
+    return [site if daily else f"{site} ●" for site, daily in findings.used[["site", "daily"]].to_numpy()]
 
 
 def _beside_daily_only(findings: Findings, label: str) -> Figure:
@@ -59,7 +53,7 @@ def _beside_daily_only(findings: Findings, label: str) -> Figure:
 
 
 def _missing_days(findings: Findings) -> Figure:
-    used, figure = _used(findings), new_figure(7, 3.2)
+    used, figure = findings.used, new_figure(7, 3.2)
     shares = used[["readings", "after_a_reading"]].div(used["days_spanned"], axis=0).sort_values("readings")[::-1]
     axes, places = figure.subplots(), np.arange(len(used)) + 1
     axes.plot(places, shares["readings"], "o", color=BLUE, markersize=4, label="With a reading")
@@ -87,7 +81,7 @@ def _imputed(findings: Findings) -> Figure:
 
 
 def _autocorrelations(findings: Findings) -> Figure:
-    used, order = _used(findings), findings.settings.impute.order
+    used, order = findings.used, findings.settings.impute.order
     ranks = np.argsort(np.argsort((used["imputed"] / used["readings"]).to_numpy(), kind="stable")) + 1
     sites, national = findings.intervals("site_partial_autocorrelation"), findings.intervals("partial_autocorrelation")
     figure, panels = panel_grid([f"Lag {lag + 1}" for lag in range(order)], "Site: daily in blue, others in orange")

@@ -56,17 +56,17 @@ exposure:
     mean: null
     covariates: '1'
     trend_df: 7.0
-    kind: process_convolution
     spacing: 0.4
     width: null
     extent: [0.2, 1.8, 0.2, 1.8]
+    kind: process_convolution
   run: null
   draws: null
   moments: null
   prior:
     kind: [sparse, dense]
     neighbours: 10
-    order: coordinate
+    order: auto
     nugget: 0.001
 prior: {effect_sd: null, residual_scale: null}
 run:

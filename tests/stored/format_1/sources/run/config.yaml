@@ -48,7 +48,7 @@ confounders: temp
 lag: 0
 surface: {spacing: null, width: null, extent: null}
 predict: null
-prior: {profile_scale: 1.0, effect_scale: null}
+prior: {profile_scale: 1.0, effect_sd: null}
 run:
   format_version: 1
   versions: {bayes_epi: 0.1.0, torch: 2.13.0+cpu, numpy: 2.4.6, scipy: 1.17.1, pandas: 3.1.2, pyro-ppl: 1.9.2, formulaic: 1.2.2,

@@ -32,10 +32,10 @@ surface:
   mean: null
   covariates: '1'
   trend_df: 7.0
-  kind: process_convolution
   spacing: 0.4
   width: null
   extent: [0.2, 1.8, 0.2, 1.8]
+  kind: process_convolution
 predict: null
 run:
   format_version: 1

@@ -1,0 +1,153 @@
+"""Starting, resuming and opening one run."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from bayes_epi.config.load import Overrides, override, parse_overrides, read_config, validate
+from bayes_epi.config.settings import ModelSettings
+from bayes_epi.engine.run import Run
+from bayes_epi.engine.workers import Workers, join_workers
+from bayes_epi.errors import InputError, listing
+from bayes_epi.job import RESUMABLE_KEYS, Job
+from bayes_epi.models import find_model
+from bayes_epi.outputs.run_folder import PROVENANCE_KEY, RunFolder
+from bayes_epi.outputs.terminal import format_accounts, new_console, show_notes
+from bayes_epi.result import Result
+
+Location = str | PathLike[str]
+Config = Location | Mapping[str, Any]
+MOST_PRINTED_SITES = 50
+
+
+def fit(config: Config, overrides: Overrides = (), *, out: Location | None = None, quiet: bool = False) -> Result:
+    """Run one analysis into the folder `out`, by default a new one under logs/.
+
+    `config` is a YAML file or a mapping, and `overrides` are as in `{"sampler.seed": 2, "data.path": frame}`.
+    With `quiet`, nothing is printed, and warnings go through Python's `warnings`.
+    Under torchrun, every worker makes this call, and they share the one run.
+    """
+    settings, workers = read_settings(config, overrides), join_workers()
+    if out is not None:
+        workers.first_does(RunFolder(Path(out)).require_unused)
+    job = Job.prepare(settings, workers)
+    job.require_memory()
+    name = settings.model if isinstance(config, Mapping) else Path(config).stem
+    folder = workers.first_does(lambda: RunFolder.under_logs(name) if out is None else RunFolder.made(Path(out)))
+    with _locked(folder, workers):
+        workers.first_does(folder.require_unused)
+        _write_config(job, folder)
+        run, checkpoint = job.start(folder)
+        console = _introduce(job, run, folder, quiet)
+        return _conclude(job.complete(folder, run, checkpoint, console), console, workers)
+
+
+def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) -> Result:
+    """Go on after an interruption, or draw more with `{"sampler.draws": n}`."""
+    run_folder, changes, workers = RunFolder(Path(folder)), parse_overrides(overrides), join_workers()
+    run_folder.read_config()
+    with _locked(run_folder, workers):
+        job = _resumed_job(run_folder, changes, workers)
+        job.require_memory()
+        run, checkpoint = job.start(run_folder)
+        run.check_if_due()
+        if run.finished and workers.first_does(run_folder.summary.exists):
+            console = new_console(quiet or not workers.is_first)
+            console.print(f"{run_folder.path} is already finished. To draw more, set a larger sampler.draws.")
+            return _conclude(load(folder), console, workers)
+        workers.first_does(run_folder.reopen)
+        _write_config(job, run_folder)
+        console = _introduce(job, run, run_folder, quiet)
+        return _conclude(job.complete(run_folder, run, checkpoint, console), console, workers)
+
+
+def load(folder: Location) -> Result:
+    """Open a finished run."""
+    run_folder = RunFolder(Path(folder))
+    run_folder.read_config()
+    if not run_folder.summary.exists():
+        raise InputError(f"The run in {folder} has not finished. Finish it with `resume`.")
+    return Result(run_folder, run_folder.read_table("summary").set_index("name"))
+
+
+def report(folder: Location) -> Path:
+    """Rebuild a finished run's derived tables and report.html, and return the report's path."""
+    result = load(folder)
+    with RunFolder(result.folder).locked():
+        result._rebuild()
+    return RunFolder(result.folder).report
+
+
+def read_settings(config: Config, overrides: Overrides) -> ModelSettings:
+    changes = parse_overrides(overrides)
+    if isinstance(config, Mapping):
+        return _validated(config, changes, "The config", Path())
+    return _validated(read_config(Path(config)), changes, str(config), Path(config).parent)
+
+
+def _validated(values: Mapping[str, Any], changes: dict[str, Any], origin: str, folder: Path) -> ModelSettings:
+    # A path in an override is relative to where the user stands, as the shell's completion makes it.
+    paths = {k: Path(v).expanduser().resolve() for k, v in changes.items() if _is_path(k) and isinstance(v, str | Path)}
+    values = override(values, changes | paths)
+    values.pop(PROVENANCE_KEY, None)  # so that a run's config.yaml can be fitted again
+    return validate(find_model(values.get("model")).settings, values, origin, folder)
+
+
+def _is_path(key: str) -> bool:
+    return key.endswith(".path")
+
+
+@contextmanager
+def _locked(folder: RunFolder, workers: Workers) -> Iterator[None]:
+    with ExitStack() as stack:
+        workers.first_does(lambda: stack.enter_context(folder.locked()))
+        yield
+
+
+def _write_config(job: Job, folder: RunFolder) -> None:
+    job.workers.first_does(lambda: folder.write_config(job.settings, job.analysis.digests))
+    if job.workers.any(not folder.config.exists()):
+        raise InputError(f"Not every worker can see {folder.path}. Choose an --out on a file system that they share.")
+
+
+def _resumed_job(folder: RunFolder, changes: dict[str, Any], workers: Workers) -> Job:
+    allowed = [f"sampler.{key}" for key in RESUMABLE_KEYS]
+    if fixed := [key for key in changes if key not in allowed and not _is_path(key)]:
+        raise InputError(
+            f"{listing(fixed)} cannot change in a resumed run. Only {listing(allowed)} and the data's path can. "
+            "Start a new run with `fit`."
+        )
+    values, provenance = folder.read_config()
+    job = Job.prepare(_validated(values, changes, str(folder.config), folder.path), workers)
+    if changed := [key for key, digest in job.analysis.digests.items() if provenance["sha256"].get(key) != digest]:
+        raise InputError(
+            f"The data at {listing(changed)} have changed since the run in {folder.path} began. "
+            f"Set {changed[0]} to the original data, or start a new run with `fit`."
+        )
+    return job
+
+
+def _introduce(job: Job, run: Run, folder: RunFolder, quiet: bool) -> Console:
+    console, accounts = new_console(quiet or not job.workers.is_first), job.analysis.tables["data_used"]
+    if len(accounts) <= MOST_PRINTED_SITES:
+        console.print(format_accounts(accounts))
+    else:
+        console.print(f"The data are accounted for in {folder.path / 'data_used.csv'}.")
+    show_notes(console, job.analysis.notes)
+    place = f"{job.device}, with the {run.sharing}," if run.sharing else job.device
+    console.print(f"Sampling on {place} into {folder.path}. Watch with: tensorboard --logdir {folder.path.parent}")
+    return console
+
+
+def _conclude(result: Result, console: Console, workers: Workers) -> Result:
+    if console.quiet and workers.is_first:
+        for text in [result._facts["verdict"]] * (not result.converged) + result.warnings:
+            warnings.warn(text, stacklevel=3)
+    elif not console.quiet:
+        console.print(f"\n{result!r}\n\nReport: {RunFolder(result.folder).report}")
+    return result
