@@ -37,6 +37,13 @@ def generator():
     return torch.Generator().manual_seed(1)
 
 
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Rendering a report's figures takes longer than a short run."""
+    for renderer in ("as_png", "as_pdf"):
+        monkeypatch.setattr(f"bayes_epi.outputs.pages.{renderer}", lambda figure: b"figure")
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"

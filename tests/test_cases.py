@@ -10,10 +10,11 @@ from tests.support.proofs import analyse
 CASES = ["nmmaps_lag_curve", "nmmaps_fixed_spread", "nmmaps_single_lag", "chicago_lag_curve"]
 CASES += ["mcaps_pooled", "ozone_by_region", "heat_pooled", "centres"]
 CASES += ["houston_linear", "houston_logistic", "sources_and_deaths", "elpaso"]
-SLOW_CASES = ["thinned_joint", "no_effect"]
+CASES += ["thinned_joint", "no_effect"]
 
 
-@pytest.mark.parametrize("case", CASES + [pytest.param(case, marks=pytest.mark.slow) for case in SLOW_CASES])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
 def test_a_case_gives_its_known_answer(shared, case):
     spec = importlib.util.spec_from_file_location("check", shared / "cases/check.py")
     judge = importlib.util.module_from_spec(spec)

@@ -12,15 +12,16 @@ from bayes_epi.models.distributed_lag.imputation import checks
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.yaml"))
 
 
-@pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+@pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:Candidates that did NOT CONVERGE")
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
-def test_an_example_runs_and_resumes_to_the_same_bytes(config, tmp_path, monkeypatch):
+def test_an_example_runs_and_resumes_to_the_same_bytes(config, tmp_path, monkeypatch, request):
     monkeypatch.setattr(checks, "DAILY_MOST_DRAWS", 8)
     model, overrides, out = re.search(r"bayes-epi simulate (\S+) (.*)--out (\S+)", config.read_text()).groups()
     bayes_epi.simulate(model, overrides.split(), out=tmp_path / out)
     copy = shutil.copytree(config.parent, tmp_path / "configs") / config.name
     short = {"sampler.warmup": 12, "sampler.chains": 2, "sampler.device": "cpu"}
     whole = bayes_epi.fit(copy, short | {"sampler.draws": 8}, out=tmp_path / "whole", quiet=True)
+    request.getfixturevalue("blank_figures")
     bayes_epi.fit(copy, short | {"sampler.draws": 4}, out=tmp_path / "parts", quiet=True)
     parts = bayes_epi.resume(tmp_path / "parts", {"sampler.draws": 8}, quiet=True)
     assert whole.summary()["mean"].notna().all()

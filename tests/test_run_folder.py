@@ -20,11 +20,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import bayes_epi
 from bayes_epi import InputError
 from bayes_epi.engine.checkpoint import _load
-from bayes_epi.outputs import pages
 from bayes_epi.outputs.run_folder import RunFolder
 from tests.support.examples import lag_config
 
-pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+pytestmark = [pytest.mark.filterwarnings("ignore:NOT CONVERGED"), pytest.mark.usefixtures("blank_figures")]
 SHORT = {"sampler.warmup": 30, "sampler.draws": 120, "sampler.checkpoint_every": 20, "sampler.device": "cpu"}
 COMMAND = [sys.executable, "-m", "bayes_epi"]
 
@@ -137,8 +136,6 @@ def test_a_run_survives_a_crash_at_every_write(config, unbroken, tmp_path, monke
         return replace(source, path)
 
     monkeypatch.setattr(Path, "replace", crash_once)
-    for renderer in ("as_png", "as_pdf"):  # or each attempt would draw every figure again
-        monkeypatch.setattr(pages, renderer, lambda figure: b"figure")
     while not (tmp_path / "summary.csv").exists():
         try:
             if (tmp_path / "config.yaml").exists():

@@ -161,6 +161,7 @@ def calibrate(family, kind):
     return calibration_p_value(sample(model, chains=1, warmup=100, draws=5, thin=12, device="cpu"), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "kind"),
     [

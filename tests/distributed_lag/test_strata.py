@@ -95,7 +95,8 @@ def calibrate(curves):
     model = (shared_curve_model if is_shared else SeparateCurvesModel)(
         settings, fitted(counts[sound]), LABELS, design, WHOLE
     )
-    truth = {"cumulative": national[:, 0] if is_shared else national, "site_cumulative": own, "site_sd": variance**0.5}
+    truth = {"cumulative": national[:, 0] if is_shared else national, "site_cumulative": own}
+    truth |= {"lag_site_sd": variance**0.5}
     truth |= {} if is_shared else {"cumulative_difference": -np.diff(national)}
     run = sample(model, chains=2, warmup=120, draws=4, thin=20, device="cpu")
     return calibration_p_value(run, {name: torch.tensor(value)[sound] for name, value in truth.items()})

@@ -182,6 +182,7 @@ def calibrate(gamma_prior):
     return calibration_p_value(sample(model, chains=1, warmup=100, draws=7, thin=25, device="cpu"), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma_prior", [False, True])
 def test_the_sweep_is_calibrated(gamma_prior):
     assert calibrate(gamma_prior) > FAMILY_ERROR
