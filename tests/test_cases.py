@@ -14,6 +14,7 @@ CASES += ["thinned_joint", "no_effect"]
 
 
 @pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("case", CASES)
 def test_a_case_gives_its_known_answer(shared, case):
     spec = importlib.util.spec_from_file_location("check", shared / "cases/check.py")

@@ -162,6 +162,7 @@ def calibrate(family, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize(
     ("family", "kind"),
     [
@@ -195,6 +196,8 @@ def test_it_agrees_with_nuts(family, kind):
 # 4. Fast paths against dense ones, and batches against single fits
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_sparse_with_every_neighbour_is_dense(family):
     """For a logistic model, that sets the Hamiltonian sampler against the Pólya-Gamma one."""

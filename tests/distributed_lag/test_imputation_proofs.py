@@ -312,6 +312,7 @@ def calibrate(**settings):
     ids=str,
 )
 @pytest.mark.slow
+@pytest.mark.in_ci
 def test_the_sweep_is_calibrated(settings):
     assert calibrate(**settings) > FAMILY_ERROR
 

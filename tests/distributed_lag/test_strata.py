@@ -103,6 +103,7 @@ def calibrate(curves):
 
 
 @pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("curves", ["shared", "separate"])
 def test_the_sweep_is_calibrated(curves):
     assert calibrate(curves) > FAMILY_ERROR

@@ -183,6 +183,7 @@ def calibrate(gamma_prior):
 
 
 @pytest.mark.slow
+@pytest.mark.in_ci
 @pytest.mark.parametrize("gamma_prior", [False, True])
 def test_the_sweep_is_calibrated(gamma_prior):
     assert calibrate(gamma_prior) > FAMILY_ERROR
@@ -235,6 +236,8 @@ def test_a_batch_equals_its_members_one_at_a_time(generator, monkeypatch):
             torch.testing.assert_close(value[0, 0], together.state[key][replicate, chain])
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_list_of_multipliers_equals_separate_runs():
     config = multicentre_config(sites=6, people=300)
     together = sample(analyse(config, {"error_multiplier": [0, 2]}).model, draws=800, device="cpu")
@@ -266,6 +269,8 @@ def test_far_starts_are_forgotten_in_the_default_warm_up(effect, generator):
     assert ((draws[:, :50].mean(1) - draws.mean()).abs() < limit).all() and abs(draws.mean() - truth["effect"]) < limit
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_rao_blackwell_agrees_with_the_draws_and_lowers_their_error():
     run = sample(analyse(multicentre_config(sites=8, people=600)).model, device="cpu")
     assert has_converged(run.diagnostics).all()

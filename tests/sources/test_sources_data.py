@@ -115,6 +115,8 @@ def test_results_do_not_depend_on_the_unit(contributions):
     torch.testing.assert_close(first["profile"].sum(2), torch.ones_like(first["profile"].sum(2)))
 
 
+@pytest.mark.slow
+@pytest.mark.in_ci
 def test_a_preset_zero_does_not_hold_back_convergence():
     config, truth = example("sources", sources=2, species=5, days=200)
     del truth["source_count"]
