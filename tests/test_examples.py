@@ -10,10 +10,12 @@ import bayes_epi
 from bayes_epi.models.distributed_lag.imputation import checks
 
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.yaml"))
+LONG = [pytest.mark.slow, pytest.mark.in_ci]
+EXAMPLES = [pytest.param(path, marks=LONG * path.stem.startswith(("impute", "sources"))) for path in CONFIGS]
 
 
 @pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:Candidates that did NOT CONVERGE")
-@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("config", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs_and_resumes_to_the_same_bytes(config, tmp_path, monkeypatch, request):
     monkeypatch.setattr(checks, "DAILY_MOST_DRAWS", 8)
     model, overrides, out = re.search(r"bayes-epi simulate (\S+) (.*)--out (\S+)", config.read_text()).groups()
