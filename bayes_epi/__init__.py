@@ -3,6 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bayes_epi.threads import let_idle_threads_sleep
+
+let_idle_threads_sleep()
+
 __version__ = "0.1.0"
 __all__ = [
     "Aggregation",

@@ -2,7 +2,6 @@
 
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import partial
 from inspect import signature
 
 import pandas as pd
@@ -10,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from rich.console import Console
 
+from bayes_epi.config.sampler import SHORT_WARMUP
 from bayes_epi.config.settings import ModelSettings
 from bayes_epi.data.detected import detecting
 from bayes_epi.engine.checkpoint import Checkpoint
@@ -29,7 +29,7 @@ from bayes_epi.outputs.posterior_file import write_posterior
 from bayes_epi.outputs.provenance import fingerprint, without_paths
 from bayes_epi.outputs.run_folder import RunFolder
 from bayes_epi.outputs.summary import run_facts, summarise
-from bayes_epi.outputs.tensorboard import TensorBoard
+from bayes_epi.outputs.tensorboard import TensorBoard, add_figure
 from bayes_epi.outputs.terminal import showing_progress
 from bayes_epi.parts.observations import Observations, WithLogLikelihood, from_all_workers
 from bayes_epi.result import Result
@@ -60,6 +60,7 @@ class Job:
         _require_alike(workers, "data", analysis.digests)
         if settings.checks.log_likelihood:
             _require_pointwise_likelihood(settings, analysis.observations)
+        settings = _with_warmup_for(analysis.model, settings)
         return cls(settings, replace(analysis, notes=read + analysis.notes), device, workers)
 
     @torch.no_grad()
@@ -97,7 +98,14 @@ class Job:
         model = self.analysis.model
         has_results = self.workers.is_first or not model.site_share.is_whole
         tables, checks = (model.final_tables(run), self._check_fit(run)) if has_results else ({}, FitChecks())
-        write = partial(self._write_results, folder, run, checkpoint, tables | checks.tables, checks)
+
+        def write() -> pd.DataFrame:
+            result = self._write_results(folder, run, checkpoint, tables | checks.tables, checks)
+            result._announce(console)  # before the figures, which take longer than many a fit
+            add_figure(folder, result._write_report(), run.iteration)
+            folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished
+            return result.summary()
+
         return Result(folder, self.workers.first_does(write))
 
     def _check_fit(self, run: Run) -> FitChecks:
@@ -117,8 +125,7 @@ class Job:
 
     def _write_results(
         self, folder: RunFolder, run: Run, checkpoint: Checkpoint, tables: dict[str, pd.DataFrame], checks: FitChecks
-    ) -> pd.DataFrame:
-        """Returns the summary."""
+    ) -> Result:
         extras = {"constant_data": self.analysis.constants, "predictions": self.analysis.model.final_arrays(run)}
         write_posterior(folder.posterior, run.draws, checkpoint.segments(), extras | checks.groups)
         notes = self.analysis.model.review(run) + checks.notes + self.analysis.notes
@@ -126,9 +133,8 @@ class Job:
         own = {"tables": [*self.analysis.tables, *tables], "settings": self.settings.model_dump(mode="json")}
         folder.write_facts(run_facts(run, notes) | own)
         result = Result(folder, summarise(run))
-        result._rebuild()
-        folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished
-        return result.summary()
+        result._derive()
+        return result
 
     def _own_sampler(self, model: Model) -> Target:
         observations = self.analysis.observations
@@ -146,6 +152,16 @@ class Job:
         plots = find_model(self.settings.model).plots(Findings(self.settings, summary, self.analysis.tables))
         name, plot = next(iter(plots.items()))
         return name, plot.figure()
+
+
+def _with_warmup_for(model: Model, settings: ModelSettings) -> ModelSettings:
+    """config.yaml records the choice, so a run resumes with its own."""
+    sampler = settings.sampler
+    if "warmup" in sampler.model_fields_set or sampler.method == "nuts":
+        return settings
+    if not model.needs_little_warmup(sampler.chains):
+        return settings
+    return settings.model_copy(update={"sampler": sampler.model_copy(update={"warmup": SHORT_WARMUP})})
 
 
 def _shares_sites(settings: ModelSettings, workers: Workers) -> bool:

@@ -1,12 +1,12 @@
 """A finished run, read from its folder."""
 
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from rich.console import Console
 
 from bayes_epi.engine.files import write_atomically
 from bayes_epi.errors import InputError, suggest, visible
@@ -106,19 +106,28 @@ class Result:
         """Those that the run itself wrote, and which cannot be made again from the draws."""
         return {name: self._folder.read_table(name) for name in self._facts["tables"]}
 
-    def _rebuild(self) -> None:
-        """Write all that is made from the draws."""
-        tables = self._own_tables
+    def _announce(self, console: Console) -> None:
+        if not console.quiet:
+            console.print(f"\n{self!r}")
+
+    def _derive(self) -> None:
+        """Write the tables that are made from the draws. The answer is then known."""
         with self._folder.opened_posterior() as posterior:
-            findings = Findings(self._settings, self._summary, tables, posterior)
+            findings = Findings(self._settings, self._summary, self._own_tables, posterior)
             derived = self._kind.derive(findings) | chain_tables(findings, self._facts["headline"])
             derived = ratio_tables(findings, self._kind.log_ratios(findings)) | derived
-            findings = replace(findings, tables=tables | derived)
-            page = self._report(findings).page(self._methods(findings), self._folder.figures)
         self._folder.write_tables(derived)
         self._facts["derived_tables"] = list(derived)
         self._folder.write_facts(self._facts)
-        write_atomically(self._folder.report, page)
+        self.tables = self._own_tables | derived
+
+    def _write_report(self) -> str | None:
+        """With its figures. Returns the name of the model's first."""
+        with self._folder.opened_posterior() as posterior:
+            findings = self._findings(posterior)
+            report = self._report(findings)
+            write_atomically(self._folder.report, report.page(self._methods(findings), self._folder.figures))
+        return next(iter(report.plots), None)
 
     def _report(self, findings: Findings) -> Report:
         return Report(findings, self._facts, self._doubts, self._kind.answer(findings), self._kind.plots(findings))

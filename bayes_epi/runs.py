@@ -69,7 +69,9 @@ def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) 
         if run.finished and workers.first_does(run_folder.summary.exists):
             console = new_console(quiet or not workers.is_first)
             console.print(f"{run_folder.path} is already finished. To draw more, set a larger sampler.draws.")
-            return _conclude(load(folder), console, workers)
+            result = load(folder)
+            result._announce(console)
+            return _conclude(result, console, workers)
         workers.first_does(run_folder.reopen)
         _write_config(job, run_folder)
         console = _introduce(job, run, run_folder, quiet)
@@ -89,7 +91,8 @@ def report(folder: Location) -> Path:
     """Rebuild a finished run's derived tables and report.html, and return the report's path."""
     result = load(folder)
     with RunFolder(result.folder).locked():
-        result._rebuild()
+        result._derive()
+        result._write_report()
     return RunFolder(result.folder).report
 
 
@@ -171,5 +174,5 @@ def _conclude(result: Result, console: Console, workers: Workers) -> Result:
         for text in result.warnings:
             warnings.warn(text, stacklevel=3)
     elif not console.quiet:
-        console.print(f"\n{result!r}\n\nReport: {RunFolder(result.folder).report}")
+        console.print(f"\nReport: {RunFolder(result.folder).report}")
     return result

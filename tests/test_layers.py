@@ -13,8 +13,8 @@ from bayes_epi.models import MODELS
 
 PACKAGE = Path(bayes_epi.__file__).parent
 # Each may import only from those before it.
-LAYERS = "errors text ops diagnostics config data engine kernels parts outputs monitors models result job runs studies"
-LAYERS += " api toolkit __init__ cli __main__"
+LAYERS = "threads errors text ops diagnostics config data engine kernels parts outputs monitors models result job"
+LAYERS += " runs studies api toolkit __init__ cli __main__"
 # A cohort takes its first stage from these. Its config and its simulator hold a surface's.
 BORROWED = {"surface.exposure", "sources.exposure", "surface.settings", "surface.study.simulate"}
 ROOMS = {"__init__.py", "settings.py", "model.py", "joint.py", "data", "sampler", "report", "study"}

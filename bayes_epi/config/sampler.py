@@ -8,6 +8,8 @@ from pydantic import Field, field_validator
 from bayes_epi.config.section import Positive, Section, Whole
 from bayes_epi.diagnostics.convergence import LEAST_DRAWS
 
+SHORT_WARMUP = 60
+
 
 class SamplerSettings(Section):
     method: Literal["gibbs", "nuts"] = "gibbs"
@@ -15,7 +17,7 @@ class SamplerSettings(Section):
     chains: Whole = Field(4, ge=1)
     """Chains, all run in one batch."""
     warmup: Whole = Field(200, ge=0)
-    """Iterations that tune the steps and are not kept."""
+    """Iterations that tune the steps and are not kept. Left out, a small lag model takes only 60."""
     draws: Whole | None = Field(None, ge=LEAST_DRAWS)
     """Draws kept from each chain. Left out, the run goes on until it has converged."""
     max_draws: Whole = Field(20_000, ge=LEAST_DRAWS)

@@ -34,14 +34,14 @@ class Chains:
             self._apply(block, step)
             if phase is not None:
                 self.state = self.state | block.adapt(self.state, step, phase)
-            acceptance |= {name: _by_chain(rate).mean(-1) for name, rate in step.acceptance.items()}
+            acceptance |= {name: _mean(rate) for name, rate in step.acceptance.items()}
         return acceptance
 
     def _apply(self, block: Block, step: Step) -> None:
         """A chain whose new values are not all finite keeps its old ones, and is counted."""
         if block.moved_keys is not None and (others := step.values.keys() - block.moved_keys):
             raise TypeError(f"The block '{block.name}' moved {sorted(others)}, which it does not declare.")
-        sound = torch.stack([_by_chain(value).sum(-1) for value in step.values.values()]).isfinite().all(0)
+        sound = torch.stack([_total(value) for value in step.values.values()]).isfinite().all(0)
         sound = self.over_sites.all(sound)
         kept = {name: where_batch(sound, value, self.state[name]) for name, value in step.values.items()}
         self.state = self.state | kept
@@ -49,5 +49,10 @@ class Chains:
         self.failures[block.name] = self.failures.get(block.name, 0) + failed
 
 
-def _by_chain(value: Tensor) -> Tensor:
-    return value[..., None].flatten(2)
+def _total(value: Tensor) -> Tensor:
+    """For each chain."""
+    return value if value.ndim == 2 else value.sum(tuple(range(2, value.ndim)))
+
+
+def _mean(value: Tensor) -> Tensor:
+    return value if value.ndim == 2 else value.mean(tuple(range(2, value.ndim)))

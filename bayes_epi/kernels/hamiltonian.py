@@ -8,6 +8,9 @@ from bayes_epi.kernels.metropolis import Density, Kernel, StudentKernel
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import matvec, squared_norm
 
+# Gradients pay for themselves from about this many dimensions.
+FEWEST_FOR_GRADIENTS = 10
+
 
 class HamiltonianKernel(Kernel):
     """Leapfrog trajectories in coordinates whitened in warm-up, with gradients from autograd."""
@@ -38,8 +41,9 @@ class HamiltonianKernel(Kernel):
 
 
 def kernel_for(key: str, size: int) -> Kernel:
-    """Gradients pay for themselves from about ten dimensions."""
-    return StudentKernel(key) if size < 10 else HamiltonianKernel(key, leapfrogs=4 if size < 20 else 8)
+    if size < FEWEST_FOR_GRADIENTS:
+        return StudentKernel(key)
+    return HamiltonianKernel(key, leapfrogs=4 if size < 20 else 8)
 
 
 def _with_gradient(density: Density, position: Tensor) -> tuple[State, Tensor]:

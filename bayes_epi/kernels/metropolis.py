@@ -107,12 +107,28 @@ class StudentKernel(Kernel):
 
         That is reversible for the standard t with ν degrees of freedom, so the Hastings ratio is t(x) / t(x′).
         """
+        step, centre = self._tuning(state, "step", "centre")
+        root, here, reach, scale = self._whitened(state, generator)
+        there = scale * random.refresh(here / scale, step, generator)
+        return density(centre + matvec(root, there)), self._log_hastings(there, reach)
+
+    def propose_several(self, state: State, tries: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Positions `[..., try, element]` about one midpoint, all with one s, and the log of t(x) / t(x′) for each."""
+        step, centre = self._tuning(state, "step", "centre")
+        root, here, reach, scale = self._whitened(state, generator)
+        midpoint = random.refresh(here / scale, step, generator)[..., None, :]
+        there = scale[..., None] * random.refresh(midpoint.expand(*step.shape, tries, -1), step[..., None], generator)
+        return centre[..., None, :] + there @ root.mT, self._log_hastings(there, reach[..., None])
+
+    def _whitened(self, state: State, generator: Generator) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The root that whitens, x, ν + xᵀx, and a draw of s."""
         step, centre, root = self._tuning(state, "step", "centre", "root")
         # An occasional wider t frees a chain from a tail that the warm-up did not see.
         root = where_batch(random.uniform(step.shape, generator) < self.wide_share, self.widening * root, root)
         here = whiten(root, state[self.key] - centre)
-        total_df, reach = self.df + here.shape[-1], self.df + squared_norm(here)
-        scale = (reach / random.chi_square(torch.full_like(reach, total_df), generator)).sqrt()[..., None]
-        there = scale * random.refresh(here / scale, step, generator)
-        log_hastings = total_df / 2 * ((self.df + squared_norm(there)) / reach).log()
-        return density(centre + matvec(root, there)), log_hastings
+        reach = self.df + squared_norm(here)
+        chi_square = random.chi_square(torch.full_like(reach, self.df + here.shape[-1]), generator)
+        return root, here, reach, (reach / chi_square).sqrt()[..., None]
+
+    def _log_hastings(self, there: Tensor, reach: Tensor) -> Tensor:
+        return (self.df + there.shape[-1]) / 2 * ((self.df + squared_norm(there)) / reach).log()

@@ -44,6 +44,10 @@ class Model(Target):
             Each unobserved site's value `[replicate, chain, ...]`, by name.
         """
 
+    def needs_little_warmup(self, chains: int) -> bool:
+        """Whether a few dozen iterations tune it, as where its proposals are all but independent from the start."""
+        return False
+
     def for_sizing(self) -> "Model":
         """A model that needs as much memory, and starts at once."""
         return self

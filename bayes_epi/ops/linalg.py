@@ -90,13 +90,15 @@ def squared_norm(vector: Tensor) -> Tensor:
 
 def lower_root(factor: Tensor) -> Tensor:
     """The Cholesky factor of FFᵀ for a wide F, without squaring F's condition number."""
-    upper = torch.linalg.qr(factor.mT).R
+    upper = torch.linalg.qr(factor.mT, "reduced" if factor.requires_grad else "r").R  # only a gradient needs Q
     return upper.mT * diagonal(upper).sign()[..., None, :]
 
 
 def where_batch(keep: Tensor, kept: Tensor, other: Tensor) -> Tensor:
     """`torch.where` with the condition aligned to the leading axes."""
-    return torch.where(keep.reshape(keep.shape + (1,) * (kept.ndim - keep.ndim)), kept, other)
+    if keep.ndim < kept.ndim:
+        keep = keep.reshape(keep.shape + (1,) * (kept.ndim - keep.ndim))
+    return torch.where(keep, kept, other)
 
 
 def independent_columns(matrix: Tensor, tolerance: Tensor | float = ALIASING_TOLERANCE) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from bayes_epi import __version__
 from bayes_epi.engine.files import write_atomically
 from bayes_epi.outputs.drawing import as_pdf, as_png
 from bayes_epi.outputs.findings import Plot
+from bayes_epi.outputs.forked import results_of
 from bayes_epi.outputs.safe_text import file_stems
 from bayes_epi.outputs.words import rounded
 
@@ -35,21 +36,25 @@ def cells(table: pd.DataFrame, most: int | None = MOST_TABLE_ROWS) -> dict[str, 
 
 def pictures(plots: Mapping[str, Plot], folder: Path | None = None) -> dict[str, dict[str, Any]]:
     """Draw each figure once, for a page to embed. In a `folder`, also save it as PNG and PDF."""
-    drawn = {}
-    for name, stem in file_stems(plots).items():
-        figure = plots[name].figure()
-        png = as_png(figure)
-        if folder:
-            folder.mkdir(exist_ok=True)
-            write_atomically(folder / f"{stem}.png", png)
-            write_atomically(folder / f"{stem}.pdf", as_pdf(figure))
-        drawn[name] = {
-            "png": base64.b64encode(png).decode(),
-            "width": round(figure.get_figwidth() * SCREEN_DPI),
-            "caption": plots[name].caption,
-            "file": folder and f"{folder.name}/{stem}",
-        }
-    return drawn
+    if folder:
+        folder.mkdir(exist_ok=True)
+    stems = file_stems(plots)
+    tasks = [partial(_picture, plots[name], folder, stem) for name, stem in stems.items()]
+    return dict(zip(stems, results_of(tasks), strict=True))
+
+
+def _picture(plot: Plot, folder: Path | None, stem: str) -> dict[str, Any]:
+    figure = plot.figure()
+    png = as_png(figure)
+    if folder:
+        write_atomically(folder / f"{stem}.png", png)
+        write_atomically(folder / f"{stem}.pdf", as_pdf(figure))
+    return {
+        "png": base64.b64encode(png).decode(),
+        "width": round(figure.get_figwidth() * SCREEN_DPI),
+        "caption": plot.caption,
+        "file": folder and f"{folder.name}/{stem}",
+    }
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -12,7 +13,8 @@ from torch import Tensor
 from bayes_epi.engine.run import Observer, Run
 from bayes_epi.outputs.drawing import as_png
 from bayes_epi.outputs.event_log import EventLog
-from bayes_epi.outputs.safe_text import tags
+from bayes_epi.outputs.run_folder import RunFolder
+from bayes_epi.outputs.safe_text import file_stems, tags
 from bayes_epi.outputs.summary import summarise, worst_diagnostics
 
 TRACE_EVERY = 5
@@ -77,8 +79,17 @@ class TensorBoard(Observer):
     def _write_distributions(self, run: Run) -> None:
         for tag, column in self._columns.items():
             self._main.add_histogram(f"posterior/{tag}", run.draws.reported[0, column], run.iteration)
-        name, figure = self._figure(summarise(run))
-        self._main.add_image(tags([name])[name], as_png(figure, FIGURE_DPI), run.iteration)
+        if not run.finished:  # the report then draws it
+            name, figure = self._figure(summarise(run))
+            self._main.add_image(tags([name])[name], as_png(figure, FIGURE_DPI), run.iteration)
+
+
+def add_figure(folder: RunFolder, name: str | None, iteration: int) -> None:
+    """One that the report has drawn. It must be the first, whose file name no other has changed."""
+    if name is not None:
+        png = (folder.figures / f"{file_stems([name])[name]}.png").read_bytes()
+        with closing(EventLog(folder.tensorboard)) as log:
+            log.add_image(tags([name])[name], png, iteration)
 
 
 def _charted_columns(run: Run) -> dict[str, int]:

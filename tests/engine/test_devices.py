@@ -79,7 +79,8 @@ SHORT = {"sampler.warmup": 12, "sampler.draws": 4, "sampler.chains": 2, "checks.
 @pytest.fixture
 def no_report(monkeypatch):
     """It is made from the run folder, on the host."""
-    monkeypatch.setattr(Result, "_rebuild", lambda self: None)
+    for step in ("_derive", "_write_report"):
+        monkeypatch.setattr(Result, step, lambda self: None)
     monkeypatch.setattr(Job, "_live_figure", lambda self, summary: ("none", new_figure(1, 1)))
     monkeypatch.setattr(
         "bayes_epi.models.distributed_lag.imputation.report.checks.SamplerSettings",

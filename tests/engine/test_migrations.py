@@ -44,7 +44,8 @@ def test_the_laplace_approximations_tuning_takes_its_present_keys(name, tmp_path
 def test_a_profiles_remainder_is_computed_anew_after_format_1_only(version, offset_left, tmp_path, monkeypatch):
     """Format 1 measured it from another constant. Left so, it could have every proposal rejected."""
     config = lag_config({"likelihood": "profile", "sampler.warmup": 2, "sampler.draws": 4, "checks.draws": 0})
-    monkeypatch.setattr(Result, "_rebuild", lambda self: None)
+    for step in ("_derive", "_write_report"):
+        monkeypatch.setattr(Result, step, lambda self: None)
     bayes_epi.fit(config, out=tmp_path, quiet=True)
     saved = torch.load(tmp_path / STATE_FILE)
     right = saved["run"]["state"]["remainder"].clone()

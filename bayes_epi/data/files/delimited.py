@@ -11,11 +11,14 @@ import pandas as pd
 
 from bayes_epi.config.settings import TableSettings
 from bayes_epi.data.detected import Detected
-from bayes_epi.data.files.layout import Rows, Shape, table_within
+from bayes_epi.data.files.layout import Rows, Shape, describe_table, table_within
 from bayes_epi.errors import InputError
 from bayes_epi.text import WESTERN, decode, tidy, unguard_formula
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 2_000_000
+_LARGE_LINES, _END_LINES, _MOST_FAST_COLUMNS = 5000, 500, 200
+_MARKS = {",": ",", ";": ";", "|": "|", "tab": "\t"}
+_GUARDED = re.compile(r"'[=+\-@]")
 _WIDE_GAPS = "gaps"
 # In order of preference. A comma is more often part of a cell than a tab is, and a space most often of all.
 _SEPARATORS = {"tab": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "space": "spaces", _WIDE_GAPS: "spaces"}
@@ -33,10 +36,36 @@ def read_delimited(
     text = text[hint.end() :] if hint else text
     separator = settings.separator or (hint[1].replace("\t", "tab") if hint else _likeliest_separator(text, settings))
     detected.form(f"{_SEPARATORS[separator]} between cells")
+    if (cells := _at_speed(text, separator, settings)) is not None:
+        describe_table(cells, 1, detected)
+        return cells, separator
+    return _carefully(text, separator, origin, settings, detected), separator
+
+
+def _carefully(text: str, separator: str, origin: str, settings: TableSettings, detected: Detected) -> pd.DataFrame:
     rows, faults = _split(islice(_lines(text), settings.last_row), separator)
-    if re.search(r"'[=+\-@]", text):
+    if _GUARDED.search(text):
         rows = {line: tuple(map(unguard_formula, row)) for line, row in rows.items()}
-    return table_within(rows, origin, settings, detected, faults, separator in ("tab", "space")), separator
+    return table_within(rows, origin, settings, detected, faults, separator in ("tab", "space"))
+
+
+def _at_speed(text: str, separator: str, settings: TableSettings) -> pd.DataFrame | None:
+    """For a large file in whose first and last lines the careful reader finds a header and rows, and nothing else."""
+    if separator not in _MARKS or settings.last_row or text.count("\n") < _LARGE_LINES or _GUARDED.search(text):
+        return None
+    first = list(islice(_lines(text[:_SAMPLE_CHARACTERS]), _END_LINES + 1))[:-1]
+    last = text[-_SAMPLE_CHARACTERS:].rsplit("\n", _END_LINES)[1:]
+    sample = "".join(first) + "\n".join(last)
+    try:
+        ends = _carefully(sample, separator, "", settings, Detected())
+    except InputError:  # which the whole file will raise too, with the right row
+        return None
+    is_all_data = ends.index.tolist() == list(range(2, len(sample.splitlines()) + 1))
+    if len(first) < _END_LINES or not is_all_data or not 1 < ends.shape[1] <= _MOST_FAST_COLUMNS:
+        return None
+    from bayes_epi.data.files.clean_text import clean_cells
+
+    return clean_cells(text, _MARKS[separator], list(ends.columns))
 
 
 def _text(content: bytes, origin: str, encoding: str | None, detected: Detected) -> str:

@@ -162,8 +162,14 @@ def table_within(
     if may_name_rows and _has_row_names(rows, len(names)):
         names.insert(0, "")
     _even_out(rows, names, origin, start)
-    detected.form(f"header in row {start}; {counted(len(rows), 'row')} of {counted(sum(map(bool, names)), 'column')}")
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=names, dtype=object)
+    cells = pd.DataFrame(list(rows.values()), index=list(rows), columns=names, dtype=object)
+    describe_table(cells, start, detected)
+    return cells
+
+
+def describe_table(cells: pd.DataFrame, header_line: int, detected: Detected) -> None:
+    named = sum(map(bool, cells.columns))
+    detected.form(f"header in row {header_line}; {counted(len(cells), 'row')} of {counted(named, 'column')}")
 
 
 def _header_line(rows: Rows, origin: str, settings: TableSettings) -> int:

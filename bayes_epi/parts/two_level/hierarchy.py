@@ -16,8 +16,9 @@ from bayes_epi.engine.schema import Variable, names_of
 from bayes_epi.engine.sites import ALL_SITES, SiteSums, site_stream
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.kernels.delayed_acceptance import there_and_back
-from bayes_epi.kernels.hamiltonian import kernel_for
-from bayes_epi.kernels.metropolis import Kernel, tuning_variables
+from bayes_epi.kernels.hamiltonian import FEWEST_FOR_GRADIENTS, kernel_for
+from bayes_epi.kernels.metropolis import Kernel, StudentKernel, tuning_variables
+from bayes_epi.kernels.multiple_try import multiple_try
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import cholesky, diagonal, matmul, matvec, solve_lower
 from bayes_epi.ops.two_level import Evidence, Normal, national_conditional, pool_sites, site_conditional
@@ -26,6 +27,8 @@ from bayes_epi.parts.priors.covariance import FactorPrior, FixedFactor, HalfNorm
 # A Hamiltonian move costs as much as dozens of cheap ones, which would otherwise be the last to converge.
 ROUNDS_BESIDE_GRADIENTS = 4
 BURN_IN_MOVES = 15
+# Tries are nearly free until the sites' matrices have this many elements in all. Fewer than the least do not pay.
+FREE_ELEMENTS, LEAST_TRIES, MOST_TRIES = 100_000, 4, 12
 _POOLED = ("pooled_precision", "pooled_shift", "pooled_log_density")
 HYPERPARAMETERS = (
     Variable("site_prior", "site_hyperparameter", "the unconstrained position that gives F"),
@@ -115,7 +118,17 @@ class TwoLevelNormal:
         log_density = state["pooled_log_density"] + integral + self.national_prior.log_density(position)
         return {"national_prior": position, "log_density": log_density}
 
+    def tries(self, chains: int) -> int:
+        """How many proposals each chain weighs at once, or 0 where that does not pay."""
+        affordable = FREE_ELEMENTS // (len(self.evidence.value) * chains * self._elements)
+        is_small = 0 < sum(prior.size for prior in self._priors.values()) < FEWEST_FOR_GRADIENTS
+        return min(affordable, MOST_TRIES) if is_small and self.rounds == 1 and affordable >= LEAST_TRIES else 0
+
     def move_hyperparameters(self, state: State, generator: Generator) -> Step:
+        """Reversible for their marginal density: all at once with many tries, or else each level in turn."""
+        if tries := self.tries(state["log_density"].shape[1]):
+            students = [kernel for kernel in self.kernels if isinstance(kernel, StudentKernel)]
+            return multiple_try(students, tries, state, self._at_positions, generator)
         step = Step({})
         for kernel in self._order:
             current = state | step.values
@@ -177,6 +190,18 @@ class TwoLevelNormal:
     @property
     def _densities(self) -> dict[str, Callable[[State, Tensor], State]]:
         return {"national_prior": self.at_national_prior, "site_prior": self.at_site_prior}
+
+    @cached_property
+    def _elements(self) -> int:
+        """Of the matrices that one chain's density factorises."""
+        sites, effects = self.evidence.value.shape[-2:]
+        return self.over_sites.count(sites) * effects**2 + (self.design.shape[-1] * effects) ** 2
+
+    def _at_positions(self, positions: State) -> State:
+        """The marginal density at new values of every level. One that is fixed has a position with no elements."""
+        empty = next(iter(positions.values()))[..., :0]
+        positions = dict.fromkeys(self._priors, empty) | positions
+        return self.at_site_prior(positions, positions["site_prior"])
 
     def _start_means(self, batch: tuple[int, int], generator: Generator) -> State:
         """Starting values for all that lies above the sites."""

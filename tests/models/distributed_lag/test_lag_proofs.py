@@ -14,6 +14,7 @@ from bayes_epi.parts.families import Poisson
 from bayes_epi.parts.families.first_stage import SiteSeries, fit_sites
 from bayes_epi.parts.families.laplace import FullLikelihood
 from bayes_epi.parts.priors.tapered import TaperedFactor, tapered_factor
+from bayes_epi.parts.two_level.hierarchy import TwoLevelNormal
 from bayes_epi.toolkit import ess_bulk, sample, summarise
 from tests.support.examples import lag_config
 from tests.support.proofs import (
@@ -151,6 +152,14 @@ def calibrate(draw_prior, likelihood):
 )
 def test_the_sweep_is_calibrated(draw_prior, likelihood):
     assert calibrate(draw_prior, likelihood) > FAMILY_ERROR
+
+
+@pytest.mark.slow
+@pytest.mark.in_ci
+def test_the_sweep_with_many_tries_is_calibrated(monkeypatch):
+    """A batch this large would not take them by itself."""
+    monkeypatch.setattr(TwoLevelNormal, "tries", lambda self, chains: 4)
+    assert calibrate(draw_tapered, "full") > FAMILY_ERROR
 
 
 @pytest.mark.slow

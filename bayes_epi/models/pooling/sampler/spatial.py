@@ -96,6 +96,10 @@ class SpatialTwoLevel(TwoLevelNormal):
         effects = state["site_mean"] + matmul(correlated, state["site_factor"].mT)
         return {"site_noise": noise, "site_raw": raw, "site_effects": effects}
 
+    @cached_property
+    def _elements(self) -> int:
+        return self.evidence.value.shape[-2:].numel() ** 2
+
     def _pool(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log likelihood of μ as a precision, a shift and a constant, from d ~ N(R (W ⊗ I) μ, R (C ⊗ A) Rᵀ + I)."""
         root = self.evidence.root
