@@ -39,10 +39,12 @@ class Block(ABC):
     Attributes:
         name: What its failures are reported under.
         moved_keys: The variables that `step` may return, which the loop checks. None declares nothing.
+        every: After warm-up, it runs in only one sweep of this many. That suits a dear update on which little depends.
     """
 
     name: str
     moved_keys: Collection[str] | None = None
+    every: int = 1
 
     @abstractmethod
     def step(self, state: State, generator: Generator) -> Step:
@@ -86,6 +88,7 @@ class Scoped(Block):
 
     def __init__(self, prefix: str, block: Block) -> None:
         self.prefix, self.block, self.name = prefix, block, prefix + block.name
+        self.every = block.every
         if block.moved_keys is not None:
             self.moved_keys = {prefix + key for key in block.moved_keys}
 

@@ -26,10 +26,12 @@ class Chains:
             state = state | block.start(state)
         return cls(blocks, state, over_sites=over_sites)
 
-    def sweep(self, generator: Generator, phase: WarmupPhase | None = None) -> dict[str, Tensor]:
-        """Run each block once. Returns each move's mean acceptance `[replicate, chain]`."""
+    def sweep(self, generator: Generator, phase: WarmupPhase | None = None, iteration: int = 0) -> dict[str, Tensor]:
+        """Run each block that is due. Returns each move's mean acceptance `[replicate, chain]`."""
         acceptance: dict[str, Tensor] = {}
         for block in self.blocks:
+            if phase is None and iteration % block.every:
+                continue
             step = block.step(self.state, generator)
             self._apply(block, step)
             if phase is not None:

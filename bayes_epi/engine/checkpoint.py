@@ -55,7 +55,9 @@ class Checkpoint(Observer):
                 "Undo the edit, or start a new run with `fit`."
             )
         self._segments = saved["segments"]
+        first = run.chains.state
         run.restore(saved["run"] | {"state": renamed(run.target.state_schema, saved["run"]["state"])})
+        run.chains.state = first | run.chains.state  # tuning that an earlier release lacked takes its first value
         if saved["format_version"] < FORMAT_VERSION:
             run.chains.state |= run.target.after_upgrade(run.chains.state)
         self._saved_at = run.iteration

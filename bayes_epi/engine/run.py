@@ -41,6 +41,7 @@ class Run:
         self.draws = Draws(target.quantities)
         self.iteration = 0
         self.last_acceptance: dict[str, Tensor] = {}
+        """Of each move, when it was last made."""
         self.warmup_failures: dict[str, Tensor] = {}
         self.diagnostics: dict[str, Tensor] = {}
         """R-hat and ESS `[replicate, name]` at the last check."""
@@ -93,6 +94,7 @@ class Run:
             "failures": self.chains.failures,
             "warmup_failures": self.warmup_failures,
             "acceptance_sums": self._acceptance_sums,
+            "last_acceptance": self.last_acceptance,
             "generator": self.generator.get_state(),
             "device_type": self.generator.device.type,
             "sharing": self.sharing,
@@ -100,13 +102,12 @@ class Run:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         def on_device(name: str) -> dict[str, Tensor]:
-            return {key: value.to(self.generator.device) for key, value in snapshot[name].items()}
+            return {key: value.to(self.generator.device) for key, value in snapshot.get(name, {}).items()}
 
         self.iteration = snapshot["iteration"]
         self.chains.state, self.chains.failures = on_device("state"), on_device("failures")
         self.warmup_failures, self._acceptance_sums = on_device("warmup_failures"), on_device("acceptance_sums")
-        if snapshot.get("sharing") != self.sharing:
-            self.chains.state |= self.target.after_new_shares(self.chains.state)
+        self.last_acceptance = on_device("last_acceptance")
         if snapshot["device_type"] == self.generator.device.type:
             self.generator.set_state(snapshot["generator"])
         else:  # the two devices' generators share no state, so start a stream that this run has not used
@@ -123,7 +124,7 @@ class Run:
         return Chains.start(self.target.blocks, state, self.target.site_share)
 
     def _sweep(self, phase: WarmupPhase | None) -> dict[str, Tensor]:
-        return self.chains.sweep(self.generator, phase)
+        return self.chains.sweep(self.generator, phase, self.iteration)
 
     def _diagnose(self) -> dict[str, Tensor]:
         return convergence(self.draws.reported)
@@ -131,7 +132,7 @@ class Run:
     def _advance(self) -> None:
         warmup = self.settings.warmup
         phase = WarmupPhase.at(self.iteration, warmup) if self.warming_up else None
-        self.last_acceptance = self._sweep(phase)
+        self.last_acceptance = self.last_acceptance | self._sweep(phase)
         self.iteration += 1
         if self.iteration == warmup:
             self.warmup_failures, self.chains.failures = self.chains.failures, {}

@@ -40,9 +40,9 @@ def scoped(prefix: str, variables: Iterable[Variable]) -> list[Variable]:
 
 
 def renamed(schema: Iterable[Variable], state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A stored state, under the keys that it has now."""
-    names = {variable.former_name: variable.name for variable in schema if variable.former_name}
-    return {names.get(key, key): values for key, values in state.items()}
+    """A stored state, under the keys that it has now, and without any cache or tuning that is no longer declared."""
+    names = {key: variable.name for variable in schema for key in (variable.name, variable.former_name)}
+    return {names.get(key, key): values for key, values in state.items() if key in names or not names}
 
 
 def check_state(schema: Iterable[Variable], state: Mapping[str, Tensor]) -> None:

@@ -100,10 +100,6 @@ class Target(ABC):
         """New values for any that a checkpoint of an earlier format caches in another form."""
         return {}
 
-    def after_new_shares(self, state: State) -> State:
-        """New values for any whose meaning depends on which sites lie side by side."""
-        return {}
-
 
 class Wrapper(Target):
     """The sampler of another target. A subclass changes what is recorded."""
@@ -120,6 +116,3 @@ class Wrapper(Target):
 
     def after_upgrade(self, state: State) -> State:
         return self.inner.after_upgrade(state)
-
-    def after_new_shares(self, state: State) -> State:
-        return self.inner.after_new_shares(state)

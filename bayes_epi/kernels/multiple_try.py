@@ -11,7 +11,7 @@ where W = Σ w_j. Given y, the points x, x_1 … x_n are exchangeable under t, s
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from bayes_epi.engine.block import State, Step
 from bayes_epi.kernels.metropolis import StudentKernel, choose
@@ -29,12 +29,15 @@ def multiple_try(
     points = density(positions)
     log_weights = log_weights + points["log_density"].view_as(log_weights)
     failed = log_weights.isnan()
-    log_weights = log_weights.masked_fill(failed, -torch.inf)  # of w_j / w(x)
-
-    picked, _ = random.resample(log_weights, generator)
-    log_ratio = log_weights.logsumexp(-1) - log_weights.scatter(-1, picked[..., None], 0).logsumexp(-1)
-    accepted, probability = random.accept(log_ratio, generator)
+    picked, accepted, probability = pick_and_accept(log_weights.masked_fill(failed, -torch.inf), generator)
     replicates, chains = (torch.arange(size, device=picked.device) for size in picked.shape)
     place = (replicates[:, None], chains * tries + picked)
     proposed = {name: value[place] for name, value in points.items()}
     return Step(choose(accepted, proposed, state), {kernel.key: probability for kernel in kernels}, failed.any(-1))
+
+
+def pick_and_accept(log_weights: Tensor, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """From each log w_j / w(x) on the last axis: which is picked, whether it is accepted, and with what probability."""
+    picked, _ = random.resample(log_weights, generator)
+    log_ratio = log_weights.logsumexp(-1) - log_weights.scatter(-1, picked[..., None], 0).logsumexp(-1)
+    return picked, *random.accept(log_ratio, generator)

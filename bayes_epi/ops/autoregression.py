@@ -22,14 +22,16 @@ def partial_autocorrelations(autocovariance: Tensor) -> Tensor:
 
 def autocorrelations(partials: Tensor, lags: int) -> Tensor:
     """The reverse: from the partial autocorrelations, the autocorrelations at lags 0 to `lags`."""
-    coefficients, order = partials[..., :0], partials.shape[-1]
-    found = partials.new_ones(lags + 1, *partials.shape[:-1])  # with the lag first, each step is vectorised
-    for lag in range(lags):
-        if lag < order:
-            coefficients = raise_order(coefficients, partials[..., lag])
-            weights = coefficients.flip(-1).movedim(-1, 0).contiguous()
-        found[lag + 1] = (weights * found[lag + 1 - len(weights) : lag + 1]).sum(0)
-    return found.movedim(0, -1)
+    order, partials = partials.shape[-1], partials.movedim(-1, 0)  # with the lag first, each step is vectorised
+    found, weights = partials.new_ones(order + lags, *partials.shape[1:]), partials.new_zeros(partials.shape)
+    # Lag 0 lies at order - 1, and the weights run from the furthest lag to the nearest.
+    windows = found.unfold(0, order, 1).movedim(-1, 1)
+    for lag, (window, following) in enumerate(zip(windows, found[order:], strict=False)):
+        if lag < order:  # as in `raise_order`
+            weights[order - lag :].addcmul_(partials[lag], weights[order - lag :].flip(0), value=-1)
+            weights[order - lag - 1] = partials[lag]
+        torch.sum(weights * window, 0, out=following)
+    return found[order - 1 :].movedim(0, -1)
 
 
 def whitening_filters(partials: Tensor) -> Tensor:

@@ -3,9 +3,10 @@
 With the long axis last, each step is one vectorised pass. LAPACK would be called once for each matrix.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from bayes_epi.ops.linalg import cholesky, gram, inverse_lower, log_det, matmul
 
@@ -30,20 +31,21 @@ def invert_columns(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return matrices, pivots.log_().sum(-2)
 
 
-def last_given_others(covariances: Tensor) -> tuple[Tensor, Tensor]:
+def last_given_others(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The weights that give the last variable's error of prediction from the others, and that error's variance.
 
-    It overwrites its argument.
+    Row i of the covariances is `[..., column, matrix]`, from column i on. They are overwritten.
     """
-    size = covariances.shape[-2]
-    for index in range(size - 1):
-        row = covariances[..., index, index + 1 :, :].div_(covariances[..., index, index, None, :])
-        later = covariances[..., index + 1 :, index + 1 :, :]
-        later.addcmul_(covariances[..., index + 1 :, index, None, :], row[..., None, :, :], value=-1)
-    weights = pad(-covariances[..., :-1, -1, :], (0, 0, 0, 1), value=1)
-    for index in range(size - 2, 0, -1):
-        weights[..., :index, :].addcmul_(covariances[..., :index, index, :], weights[..., index, None, :], value=-1)
-    return weights, covariances[..., -1, -1, :]
+    size, ratios = len(rows), []
+    for index, row in enumerate(rows[:-1]):
+        pivot, rest = row.tensor_split([1], -2)
+        ratios.append(rest / pivot)
+        for offset, ratio in enumerate(ratios[-1].split(1, -2)):
+            rows[index + 1 + offset].addcmul_(ratio, rest[..., offset:, :], value=-1)
+    weights = rows[0].new_ones(rows[0].shape)
+    for index in reversed(range(size - 1)):
+        weights[..., index, :] = -ratios[index].mul_(weights[..., index + 1 :, :]).sum(-2)
+    return weights, rows[-1][..., 0, :]
 
 
 def multiply_columns(left: Tensor, right: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Batched dense linear algebra. A failed factorisation gives NaN for that element alone."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -121,5 +122,5 @@ def independent_columns(matrix: Tensor, tolerance: Tensor | float = ALIASING_TOL
 
 def pick(values: Tensor, places: Tensor) -> Tensor:
     """`gather` along the last axis, with the others broadcast."""
-    batch = torch.broadcast_tensors(values[..., :1], places[..., :1])[0].shape[:-1]
+    batch = np.broadcast_shapes(values.shape[:-1], places.shape[:-1])
     return values.expand(*batch, -1).gather(-1, places.expand(*batch, -1))

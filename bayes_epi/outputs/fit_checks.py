@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import count, islice
 from operator import itemgetter
 
 import numpy as np
@@ -83,8 +83,8 @@ class Bins:
     def add(self, fitted: np.ndarray, residuals: np.ndarray) -> None:
         if not self._sums:
             whole = np.concatenate(self._share.gather(fitted))
-            count = int(np.clip(math.sqrt(len(whole)) / 2, 1, BINS))
-            self._edges = np.quantile(whole, np.arange(1, count) / count)
+            bins = int(np.clip(math.sqrt(len(whole)) / 2, 1, BINS))
+            self._edges = np.quantile(whole, np.arange(1, bins) / bins)
         groups, parts = np.searchsorted(self._edges, fitted), (None, fitted, residuals, residuals * residuals)
         self._sums.append(np.array([np.bincount(groups, part, len(self._edges) + 1) for part in parts]))
 
@@ -135,9 +135,10 @@ def _predictions(observations: Observations, run: Run) -> Iterator[tuple[Family,
     common, own = (np.random.default_rng([*entropy, key]) for key in (0, 1 + share.workers.rank))
     generator = Streams.seeded(run.generator.device, int(common.integers(2**32)), int(own.integers(2**32)))
     chains = Chains(run.chains.blocks, run.chains.state, over_sites=share)
+    iterations = count(run.iteration)
     while True:
-        for _ in range(run.settings.thin):
-            chains.sweep(generator)
+        for iteration in islice(iterations, run.settings.thin):
+            chains.sweep(generator, iteration=iteration)
         predicted = observations.predict(chains.state, site_stream(generator))
         simulators = _by_chain(predicted.simulator or predicted.family)
         for family, simulator in zip(_by_chain(predicted.family), simulators, strict=True):

@@ -37,7 +37,11 @@ def test_the_laplace_approximations_tuning_takes_its_present_keys(name, tmp_path
     stored = torch.load(folder / STATE_FILE)["run"]["state"]
     assert {"autoregression_stand_in_centre", "autoregression_stand_in_root"} < stored.keys()
     expected = {key.replace("stand_in_", "laplace_"): values for key, values in stored.items()}
-    torch.testing.assert_close(restored_state(folder, monkeypatch), expected, rtol=0, atol=0)
+    state = restored_state(folder, monkeypatch)
+    assert state.keys() - expected.keys() == {"autoregression_order.step"}
+    assert {"autoregression_laplace_centre", "autoregression_site_effects", "variance", "imputed"} < state.keys()
+    for key in state.keys() & expected.keys():
+        torch.testing.assert_close(state[key], expected[key], rtol=0, atol=0)
 
 
 @pytest.mark.parametrize(("version", "offset_left"), [(1, 0), (FORMAT_VERSION, 500)])

@@ -129,7 +129,8 @@ def test_the_banded_factor_equals_the_dense_one(size, runs, generator):
 def test_the_last_variable_given_the_others_is_the_last_row_of_the_inverse(size, generator):
     root = random.normal((2, 5, size, size + 2), generator)
     row = (root @ root.mT).inverse()[..., -1, :]
-    weights, variance = last_given_others((root @ root.mT).movedim(1, -1))
+    covariances = (root @ root.mT).movedim(1, -1)
+    weights, variance = last_given_others([row[..., at:, :] for at, row in enumerate(covariances.unbind(-3))])
     torch.testing.assert_close(weights.mT / variance[..., None], row)
 
 

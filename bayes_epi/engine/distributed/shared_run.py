@@ -79,7 +79,8 @@ class SharedRun(Run):
         return Chains.start(self.target.blocks, self._own_part(state))
 
     def _sweep(self, phase: WarmupPhase | None) -> dict[str, Tensor]:
-        rates = self.chains.sweep(site_stream(self.generator) if self._shares_chains else self.generator, phase)
+        generator = site_stream(self.generator) if self._shares_chains else self.generator
+        rates = self.chains.sweep(generator, phase, self.iteration)
         # As a checkpoint gives it back. The order of a sum, and so its last bit, depends on the strides.
         self.chains.state = {name: values.contiguous() for name, values in self.chains.state.items()}
         record = under(RECORD, self._whole.inner.record(self.chains.state))

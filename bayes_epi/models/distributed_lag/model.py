@@ -98,7 +98,7 @@ class LagModel(Model):
 
     def needs_little_warmup(self, chains: int) -> bool:
         is_easy = not self.hierarchy.kernels or self.hierarchy.tries(chains) > 0
-        return is_easy and not self.settings.impute and not self.parameters.variables()
+        return is_easy and not self.parameters.variables()
 
     def initial_state(self, chains: int, generator: Generator) -> State:
         state = self._start_curves(chains, generator)

@@ -31,6 +31,7 @@ from bayes_epi.models.multicentre.data.chunks import Chunks
 from bayes_epi.models.multicentre.sampler.coefficient_block import CoefficientBlock, CoefficientPrior
 from bayes_epi.models.multicentre.sampler.exposure_block import ExposureBlock
 from bayes_epi.models.multicentre.sampler.precision_block import PrecisionBlock, shape_and_rate
+from bayes_epi.models.multicentre.sampler.rescaling_block import RescalingBlock
 from bayes_epi.models.multicentre.settings import MulticentreSettings
 from bayes_epi.ops import random
 from bayes_epi.ops.two_level import Normal, moments
@@ -50,8 +51,12 @@ STATE = (
     Variable("precision_position", "gamma", "log γ_κ and log(δ_κ / γ_κ)"),
     Variable("exposure_noise", "chunk person", "ε"),
     Variable("exposure_products", "site subgroup product", "P's sums of products with confounders, outcome and itself"),
-    Variable("exposure.width", "", "the SD of the normal that the next move of ε proposes from"),
+    Variable("exposure.width", "", "how much the next move of ε widens the normal that it proposes from"),
     Variable("exposure.step", "chunk", "the size of that move"),
+    Variable("exposure.mean", "chunk person", "of ε in warm-up"),
+    Variable("exposure.variance", "chunk person", "the same"),
+    Variable("rescale_all.step", "", "the SD of a move of every log slope"),
+    Variable("rescale_sites.step", "site", "the same for one centre's"),
     Variable("spreads.spacing", "term", "of the lattice on which log τ moves"),
     Variable("precisions.spacing", "gamma", "the same for γ_κ and δ_κ"),
 )
@@ -81,9 +86,10 @@ class MulticentreModel(Model):
         self.coefficients = CoefficientBlock(chunks, share.cut(covariates.columns), prior, share)
         self.precisions = PrecisionBlock(chunks, settings.prior.precision_parameters, variance_unit, share)
         self.exposures = ExposureBlock(chunks, self.log_sd)
+        self.rescaling = RescalingBlock(self.exposures, share.cut(covariates.columns), prior, share)
         self.blocks: list[Block] = [self.coefficients, self.precisions]
         if share.any(self.log_sd.any()):
-            self.blocks.append(self.exposures)
+            self.blocks += [self.exposures, self.rescaling] if self.rescaling.is_worthwhile else [self.exposures]
         self._pairs = torch.triu_indices(chunks.subgroups, chunks.subgroups, 1, device=centres.device)
         self.quantities = self._quantities()
 

@@ -5,8 +5,9 @@ are then a linear map of standard normal noise, and the state keeps that noise.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -68,7 +69,7 @@ class TwoLevelNormal:
     proper: bool | Tensor
     """Whether v is standard normal, or 0 or 1 for each effect. Where it is flat, G only sets its units."""
     rounds: int = field(default=1, kw_only=True)
-    """Moves of the hyperparameters in a sweep, where they are cheap. More pay when the rest of the sweep is dear."""
+    """Moves of the hyperparameters in a sweep, where `tries` is 0. More pay when the rest of the sweep is dear."""
     over_sites: SiteSums = field(default=ALL_SITES, kw_only=True)
 
     keys = TWO_LEVEL_KEYS
@@ -122,13 +123,13 @@ class TwoLevelNormal:
         """How many proposals each chain weighs at once, or 0 where that does not pay."""
         affordable = FREE_ELEMENTS // (len(self.evidence.value) * chains * self._elements)
         is_small = 0 < sum(prior.size for prior in self._priors.values()) < FEWEST_FOR_GRADIENTS
-        return min(affordable, MOST_TRIES) if is_small and self.rounds == 1 and affordable >= LEAST_TRIES else 0
+        return min(affordable, MOST_TRIES) if is_small and affordable >= LEAST_TRIES else 0
 
     def move_hyperparameters(self, state: State, generator: Generator) -> Step:
         """Reversible for their marginal density: all at once with many tries, or else each level in turn."""
         if tries := self.tries(state["log_density"].shape[1]):
             students = [kernel for kernel in self.kernels if isinstance(kernel, StudentKernel)]
-            return multiple_try(students, tries, state, self._at_positions, generator)
+            return multiple_try(students, tries, state, self._repeated(tries)._at_positions, generator)
         step = Step({})
         for kernel in self._order:
             current = state | step.values
@@ -196,6 +197,13 @@ class TwoLevelNormal:
         """Of the matrices that one chain's density factorises."""
         sites, effects = self.evidence.value.shape[-2:]
         return self.over_sites.count(sites) * effects**2 + (self.design.shape[-1] * effects) ** 2
+
+    def _repeated(self, times: int) -> Self:
+        """With each chain's evidence that many times, where chains have their own."""
+        parts = (self.evidence.root, self.evidence.value)
+        if parts[1].shape[1] == 1:
+            return self
+        return replace(self, evidence=Evidence(*(part.repeat_interleave(times, 1) for part in parts)))
 
     def _at_positions(self, positions: State) -> State:
         """The marginal density at new values of every level. One that is fixed has a position with no elements."""

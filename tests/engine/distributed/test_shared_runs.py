@@ -17,7 +17,7 @@ from bayes_epi.engine.run import Observer, Run
 from bayes_epi.engine.sites import Streams
 from bayes_epi.job import Job
 from bayes_epi.models.distributed_lag.imputation.report import checks
-from bayes_epi.models.distributed_lag.imputation.sampler.days import natural
+from bayes_epi.models.distributed_lag.imputation.sampler.vecchia import Patterns
 from bayes_epi.ops import random
 from bayes_epi.parts.families.laplace import FullLikelihood
 from bayes_epi.runs import read_settings
@@ -80,6 +80,7 @@ IN_STEP = {
     "expected_shared_strata": lambda: two_imputed({"stratum_curves": "shared"}),
     "expected_separate_strata": lambda: two_imputed({"matching": "month"}),
     "multicentre": lambda: multicentre_config({"error_multiplier": [0, 1]}),
+    "multicentre_rescaled": lambda: multicentre_config(relative_error=0.6, effect=-0.1),
     "multicentre_spare_worker": lambda: multicentre_config({"checks.log_likelihood": True}, sites=2),
 }
 MANY = {"sampler.chains": 50, "sampler.warmup": 60, "sampler.draws": 60}
@@ -105,6 +106,8 @@ class Clock(Observer):
         self.sweeps = run.iteration
 
 
+@patch.object(FullLikelihood, "day_precision", torch.float64)
+@patch.object(Patterns, "precision", torch.float64)
 def sample_in_step(workers, name):
     """With a site's noise the same wherever the site is held, any sharing must give the very same chains."""
     real, clock = {name: getattr(random, name) for name in ("normal", "uniform", "gamma")}, Clock()
@@ -130,13 +133,11 @@ def sample_in_step(workers, name):
 
     config = IN_STEP[name]()
     config["sampler"] |= {"chains": 3, "warmup": 4, "draws": 6}
-    with patch.object(FullLikelihood, "day_precision", torch.float64):
-        job = Job.prepare(read_settings(config, ()), workers)
+    job = Job.prepare(read_settings(config, ()), workers)
     analysis, model = job.analysis, job.analysis.model
     layouts = [each.model.layout for each in model.imputed] if "expected" in name else []
     missing_days = [layout.missing.shape for layout in layouts if layout.is_real.any()]
     with (
-        patch.object(FullLikelihood, "day_precision", torch.float64),
         patch.multiple(random, normal=normal, uniform=uniform, gamma=gamma),
         patch.object(Run, "_new_generator", two_streams),
     ):
@@ -146,9 +147,7 @@ def sample_in_step(workers, name):
     with patch.object(checks, "SamplerSettings", lambda **_: job.settings.sampler):
         tables = analysis.tables | analysis.model.final_tables(run)
     tables |= {name: table.filter(regex="^(?!simulated|p_value)") for name, table in of_fit.items()}
-    # One worker has no missing day of ozone, and the noise in its empty slot stands for nothing.
-    state = {key: values for key, values in run.snapshot()["state"].items() if key != "exposure2_missing_noise"}
-    found = {"state": state, "tables": tables, "notes": analysis.notes}
+    found = {"state": run.snapshot()["state"], "tables": tables, "notes": analysis.notes}
     return found | {"draws": workers.is_first and run.draws.take_unsaved(), "held": run.chains.state}
 
 
@@ -184,16 +183,11 @@ def refuse_together(workers):
     return messages
 
 
-def imputed_days(model, state):
-    _, trend, deviations, _ = model.series[0].from_state(state, state["missing_noise"])
-    return natural(model.imputed[0].model, trend, deviations)
-
-
 def take_over(workers, snapshot):
-    """The missing days that a restored state stands for, those that it holds, and a new snapshot."""
-    analysis, run = begin(unlike_sites(JOINT | {"sampler.warmup": 2, "sampler.draws": 4}), workers)
+    """The snapshot of a run that has restored one, or else has run."""
+    _, run = begin(unlike_sites(JOINT | {"sampler.warmup": 2, "sampler.draws": 4}), workers)
     run.restore(snapshot) if snapshot else run.complete()
-    return imputed_days(analysis.model, run.chains.state), run.chains.state["imputed"], run.snapshot()
+    return run.snapshot()
 
 
 def everything(workers, snapshot):
@@ -209,7 +203,7 @@ def everything(workers, snapshot):
 @pytest.fixture(scope="module")
 def three():
     """Starting workers is slow, so they do it all at once."""
-    return on_workers(3, everything, take_over(ALONE, None)[2])
+    return on_workers(3, everything, take_over(ALONE, None))
 
 
 @pytest.mark.parametrize("name", IN_STEP)
@@ -260,8 +254,9 @@ def test_bad_input_at_one_worker_stops_all_with_its_message(three):
 
 
 def test_the_missing_days_keep_their_values_when_the_sites_are_shared_anew(three):
-    for meant, held, _ in [*(own["taken_over"] for own in three), take_over(ALONE, three[0]["taken_over"][2])]:
-        torch.testing.assert_close(meant, held)
+    shared, first = three[0]["taken_over"], take_over(ALONE, None)
+    for snapshot in (shared, take_over(ALONE, shared)):
+        torch.testing.assert_close(snapshot["state"], first["state"], rtol=0, atol=0)
 
 
 def test_the_deal_balances_the_work():

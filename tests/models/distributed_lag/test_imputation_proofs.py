@@ -1,6 +1,7 @@
 """The four proofs for `impute`. The cases with a known truth are in test_cases.py."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,17 +17,20 @@ from bayes_epi.models.distributed_lag.imputation.model import ImputedData, Imput
 from bayes_epi.models.distributed_lag.imputation.report.tables import ExposureSites
 from bayes_epi.models.distributed_lag.imputation.sampler.autoregression_block import SCOPE
 from bayes_epi.models.distributed_lag.imputation.sampler.basis import ImputedBasis
-from bayes_epi.models.distributed_lag.imputation.sampler.days import MissingDays, natural
+from bayes_epi.models.distributed_lag.imputation.sampler.days import MissingDays
 from bayes_epi.models.distributed_lag.imputation.sampler.exposure import FIRST_SCORE, ExposureModel
 from bayes_epi.models.distributed_lag.imputation.sampler.first_fit import FirstFit
 from bayes_epi.models.distributed_lag.imputation.sampler.imputed import ImputedExposure
-from bayes_epi.models.distributed_lag.imputation.sampler.scores import MEAN_SD, SPREAD_SCALE
+from bayes_epi.models.distributed_lag.imputation.sampler.scores import MEAN_SD, SPREAD_SCALE, spread_at
 from bayes_epi.models.distributed_lag.imputation.sampler.site_series import SeriesOfSites
+from bayes_epi.models.distributed_lag.imputation.sampler.vecchia import Patterns
 from bayes_epi.models.distributed_lag.model import LagModel
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.ops import random
+from bayes_epi.ops.two_level import site_conditional
 from bayes_epi.parts.families import FAMILIES, Poisson
 from bayes_epi.parts.families.first_stage import SiteSeries, fit_sites
+from bayes_epi.parts.families.laplace import FullLikelihood
 from bayes_epi.parts.terms.exposures import Exposures
 from bayes_epi.toolkit import sample
 from tests.support.examples import lag_config, sparse_config, strata_config, with_ozone
@@ -82,8 +86,14 @@ def dense_site(exposure, scores, site):
     )
 
 
+@pytest.fixture
+def in_float64(monkeypatch):
+    monkeypatch.setattr(FullLikelihood, "day_precision", torch.float64)
+    monkeypatch.setattr(Patterns, "precision", torch.float64)
+
+
 @pytest.fixture(params=VARIANTS | COMBINED)
-def swept(request, generator):
+def swept(request, generator, in_float64):
     """A joint model, and two of its states."""
     keys = {"impute": {"method": "joint"}, "confounders": "temp"} | (VARIANTS | COMBINED)[request.param]
     if request.param in VARIANTS:
@@ -95,8 +105,8 @@ def swept(request, generator):
     model = analyse(config).model
     chains, states = Chains.start(model.blocks, model.initial_state(1, generator)), []
     for _ in range(2):
-        for _ in range(3):
-            chains.sweep(generator)
+        for iteration in range(3):
+            chains.sweep(generator, iteration=iteration)
         states.append(chains.state)
     assert not any(count.any() for count in chains.failures.values())
     return model, *states
@@ -119,7 +129,7 @@ def joint_at(model, state, own):
 
 def joint_with(model, state, trend, deviations, coefficients=None):
     _, series, state = last_exposure(model, state)
-    process, _, _, variance = series.from_state(state, state["missing_noise"])
+    process, _, _, variance = series.from_state(state, None)
     changed = {} if coefficients is None else {"trend": coefficients}
     return joint_at(model, state, series.to_state(process, trend, deviations, variance, state) | changed)
 
@@ -172,50 +182,92 @@ def test_the_curves_target_is_the_joint(swept, generator):
     assert_same_change(*np.diff(gaps, axis=0)[0])
 
 
+def scores_joint(model, state, own, others):
+    """As a density of τ's position, ζ and the scores themselves."""
+    jacobian = log_jacobian(lambda s: {"": spread_at(s["site_prior"])[0]}, own, ["site_prior"])
+    jacobian -= own["site_effects"].shape[2] * float(spread_at(own["site_prior"])[0].log().sum())
+    return joint_at(model, state, under(SCOPE, own) | others) + jacobian
+
+
+def scores_prior(own):
+    spread, log_density = spread_at(own["site_prior"])
+    scores = torch.distributions.Normal(own["national"], spread[..., None, :]).log_prob(own["site_effects"])
+    return float(log_density.sum() - (own["national"] / MEAN_SD).square().sum() / 2 + scores.sum())
+
+
 def test_the_autoregressions_target_is_the_joint(swept, generator):
     """Its coordinates are noise, so the joint gains the Jacobians of σ² and of the missing days, found densely."""
     model, state, _ = swept
     block, series, state = last_exposure(model, state)
-    moves, exact, own = block.restated(state)
-    torch.testing.assert_close(
-        exact.as_it_stands(state), exact.log_likelihood(own["site_effects"], state["variance_noise"])
-    )
-    gaps, hierarchy, gamma = (
-        [],
-        moves.hierarchy,
-        torch.distributions.Gamma(series.model.posterior_shape[None, None], 1),
-    )
+    _, exact, own, point = block.restated(state)
+    torch.testing.assert_close(exact.at(own["site_effects"], point["variance_noise"]), point)
+    gaps, gamma = [], torch.distributions.Gamma(series.model.posterior_shape[None, None], 1)
     for _ in range(2):
-        new, noise = shaken(own, ["site_prior", *NOISES], generator), random.gamma(gamma.concentration, generator)
-        new |= hierarchy.with_same_noise(new)
-        changed = under(SCOPE, new) | {"variance_noise": noise}
-        variance = series.from_state(state | changed, state["missing_noise"])[3][0, 0].numpy()
-        jacobian = hierarchy_jacobian(hierarchy, new, lambda s: {"spread": s["site_factor"]})
-        for site, scale in enumerate(variance):
+        new = shaken(own, ["site_prior", "national", "site_effects"], generator)
+        noise = random.gamma(gamma.concentration, generator)
+        point = exact.at(new["site_effects"], noise)
+        joint = scores_joint(model, state, new, {key: point[key] for key in ("variance", "imputed")})
+        for site, scale in enumerate(point["variance"][0, 0].numpy()):
             correlation, _, known = dense_site(series.model, new["site_effects"], site)
             precision = np.linalg.inv(scale * correlation)[np.ix_(~known, ~known)]
-            jacobian -= np.log(scale * float(noise[0, 0, site])) + np.linalg.slogdet(precision)[1] / 2
-        correction = exact.log_likelihood(new["site_effects"], noise) - moves.nearby.log_likelihood(new["site_effects"])
-        target = corrected_target(new, moves) + float((correction + gamma.log_prob(noise)).sum())
-        gaps.append((target, joint_at(model, state, changed) + jacobian))
+            joint -= np.log(scale * float(noise[0, 0, site])) + np.linalg.slogdet(precision)[1] / 2
+        gaps.append((scores_prior(new) + float((point["exact"] + gamma.log_prob(noise)).sum()), joint))
     assert_same_change(*np.diff(gaps, axis=0)[0])
 
 
 def test_the_centred_move_of_the_scores_mean_and_spread(swept, generator):
     model, state, _ = swept
     block, _, state = last_exposure(model, state)
-    moves, _, own = block.restated(state)
-    scores, gaps = own["site_effects"], []
+    (moves, _, own, _), gaps = block.restated(state), []
     for _ in range(2):
         new = shaken(own, ["site_prior", "national"], generator)
-        new |= moves.restated(new, new["site_prior"], new["national"], scores, moves.likelihood(own))
         moments = moves.score_moments(new)
-        mean = torch.distributions.Normal(*moves.mean_conditional(moments, new["site_prior"])).log_prob(new["national"])
-        target = moves.spread_density(moments, new["site_prior"][..., None]).sum() + mean.sum()
-        jacobian = log_jacobian(lambda s: {"": moves.hierarchy.site_prior.factor(s["site_prior"])}, new, ["site_prior"])
-        jacobian -= scores.shape[2] * float(new["site_factor"].logdet())
-        gaps.append((float(target), joint_at(model, state, under(SCOPE, new)) + jacobian))
+        mean = torch.distributions.Normal(*moves.mean_conditional(moments[0], new["site_prior"]))
+        target = moves.spread_density(*moments, new["site_prior"][..., None])[..., 0]
+        target += mean.log_prob(new["national"][..., 0, :])
+        gaps.append((float(target.sum()), scores_joint(model, state, new, {})))
     assert_same_change(*np.diff(gaps, axis=0)[0])
+
+
+@pytest.mark.parametrize("swept", ["full"], indirect=True)
+def test_one_orders_conditionals_multiply_to_the_prior_times_the_laplace_approximations(swept, generator):
+    model, state, _ = swept
+    (moves, _, own, _), gaps = model.scores[0].restated(state), []
+    for _ in range(2):
+        second = torch.eye(3)[1]
+        new = {
+            key: own[key] + 0.3 * second * random.normal(own[key].shape, generator)
+            for key in own
+            if key != "likelihood"
+        }
+        one, mean, scores = moves.of_order(1, new), new["national"][..., 1:2], new["site_effects"][..., None, :, 1]
+        marginal, means, variance, share = one.at(new["site_prior"][..., 1:2])
+        given = torch.distributions.Normal(*one.scores(mean, variance, share)).log_prob(scores).sum()
+        laplace = -float(moves.evidence.residual(new["site_effects"]).square().sum()) / 2
+        target = float(marginal + normal_log_density(means, mean) + given)
+        gaps.append((target, scores_prior(new) + laplace, float(one.log_likelihood(scores).sum()), laplace))
+    changes = np.diff(gaps, axis=0)[0]
+    assert_same_change(*changes[:2])
+    assert_same_change(*changes[2:])
+
+
+@pytest.mark.parametrize("swept", ["full"], indirect=True)
+def test_with_a_normal_likelihood_the_moves_of_sites_draw_from_its_conditional(swept, generator):
+    """The calibration has no site that is measured well enough to show a wrong density of the proposals."""
+    model, state, _ = swept
+    moves, _, own, _ = model.scores[0].restated(state)
+    shifted = replace(moves.evidence, value=moves.evidence.value + 0.7)
+    nearby = SimpleNamespace(log_likelihood=lambda scores: -shifted.residual(scores).square().sum(-1) / 2)
+    own = {key: value.expand(1, 4000, *value.shape[2:]) for key, value in own.items()}
+    spread = spread_at(own["site_prior"])[0]
+    target, moves = site_conditional(shifted, own["national"], spread.diag_embed()), replace(moves, nearby=nearby)
+    first = own["national"] + spread[..., None, :] * target.at(random.normal(own["site_effects"].shape, generator))
+    own |= {"site_effects": first, "likelihood": nearby.log_likelihood(first)}
+    for _ in range(10):
+        own |= moves.sites(own, generator).values
+    assert (own["site_effects"] != first).double().mean() > 0.9
+    noise = target.noise_of((own["site_effects"] - own["national"]) / spread[..., None, :])
+    assert stats.kstest(noise.flatten(), "norm").pvalue > FAMILY_ERROR
 
 
 def test_a_pass_of_missing_days(swept, generator):
@@ -226,15 +278,17 @@ def test_a_pass_of_missing_days(swept, generator):
         ).model
         state = model.initial_state(1, generator)
     _, series, state = last_exposure(model, state)
-    process, trend, deviations, variance = series.from_state(state, state["missing_noise"])
-    days, one = series.days, series.days.passes[1]
+    process, trend, deviations, variance = series.from_state(state, None)
+    days, one = model.days[-1], model.days[-1].passes[1]
     present, (pull, precision) = take(deviations, one.days.days), one.days.product(process.band, deviations)
     proposed = present + 0.2 * random.normal(present.shape, generator)
     law = torch.distributions.Normal(present - pull / precision, (take(variance, one.days.sites) / precision).sqrt())
     counts = model.health.of_one(days.exposure, state)
     family, moved = counts.health.family, put_(deviations.clone(), one.days.days, proposed)
     before, after = (
-        model.health.change(counts.exposure_change(natural(series.model, trend, own)), counts.nuisance)
+        model.health.change(
+            counts.exposure_change(series.model.natural(trend, take(own, series.model.layout.missing))), counts.nuisance
+        )
         for own in (deviations, moved)
     )
     fitted = days.fitted(family, before, generator)
@@ -257,7 +311,7 @@ def rates_log_density(family, means):
 def test_a_pass_of_censored_readings(swept):
     model, state, _ = swept
     _, series, state = last_exposure(model, state)
-    process, trend, deviations, variance = series.from_state(state, state["missing_noise"])
+    process, trend, deviations, variance = series.from_state(state, None)
     days = series.model.censored_passes[0]
     mean, sd, limit = series.censored_conditional(days, process, trend, deviations, variance)
     law, present = torch.distributions.Normal(mean, sd), take(deviations, days.days)
@@ -271,7 +325,7 @@ def test_a_pass_of_censored_readings(swept):
 def test_the_trend(swept):
     model, state, other = swept
     _, series, state = last_exposure(model, state)
-    process, trend, deviations, variance = series.from_state(state, state["missing_noise"])
+    process, trend, deviations, variance = series.from_state(state, None)
     conditional, new_trend = (
         process.trend_conditional(deviations, state["trend"], variance),
         series.model.trend(other["trend"]),
@@ -423,7 +477,7 @@ def test_the_marginal_and_the_expectations_equal_dense_ones(swept):
     model, *states = swept
     exposure = model.imputed[-1].model
     for state in map(model.imputed[-1].view, states):
-        process, trend, _, variance = model.series[-1].from_state(state, state["missing_noise"])
+        process, trend, _, variance = model.series[-1].from_state(state, None)
         readings = process.given(exposure.known_deviations(trend, state["censored"]))
         ours = [exposure.with_imputed(part)[0, 0] for part in exposure.moments(*readings.log_law(variance, trend))]
         for site, scale in enumerate(variance[0, 0].numpy()):
@@ -440,14 +494,24 @@ def test_the_marginal_and_the_expectations_equal_dense_ones(swept):
             assert float(readings.log_likelihood()[0, 0, site]) == pytest.approx(dense, abs=1e-8)
 
 
-def test_the_cheap_likelihood_is_exact_in_unbroken_runs_and_close_elsewhere(generator):
+def test_the_cheap_likelihood_in_float32_is_close_to_that_in_float64(generator, monkeypatch):
+    model = analyse(lag_config(sparse_sites=2, days=2000)).model
+    state, first_fit = model.initial_state(3, generator), model.imputed[0].first_fit
+    _, known = first_fit.model.detrended(state["trend"], state["censored"])
+    single = first_fit.patterns.given(known).log_likelihood(state[f"{SCOPE}site_effects"])
+    monkeypatch.setattr(Patterns, "precision", torch.float64)
+    double = first_fit.patterns.given(known).log_likelihood(state[f"{SCOPE}site_effects"])
+    assert 0 < (single - double).abs().max() < 0.01
+
+
+def test_the_cheap_likelihood_is_exact_in_unbroken_runs_and_close_elsewhere(generator, in_float64):
     config = lag_config(sparse_sites=2, days=400)
     config["data"]["path"].loc[100:130, "pm"] = np.nan
     model = analyse(config).model
     state = Chains.start(model.blocks, model.initial_state(3, generator)).state
-    moves, exact, own = model.scores[0].restated(state)
+    moves, exact, own, _ = model.scores[0].restated(state)
     scores = model.imputed[0].first_fit.scores + 0.05 * random.normal(own["site_effects"].shape, generator)
-    gap = exact.log_likelihood(scores, state["variance_noise"]) - moves.nearby.log_likelihood(scores)
+    gap = exact.at(scores, state["variance_noise"])["exact"] - moves.nearby.log_likelihood(scores)
     assert gap[..., 0].abs().max() < 1e-8 < gap[..., 1:].abs().max() < 0.1
 
 
@@ -475,7 +539,7 @@ def test_expected_equals_a_separate_fit_for_each_draw_of_the_autoregression(gene
 
 
 @pytest.mark.parametrize("method", ["joint", "expected"])
-def test_a_batch_equals_its_members_one_at_a_time(method, generator, monkeypatch):
+def test_a_batch_equals_its_members_one_at_a_time(method, generator, monkeypatch, in_float64):
     batch, _ = calibration_study(slice(4), method=method)
     state = Chains.start(batch.blocks, batch.initial_state(3, generator)).state
     monkeypatch.setattr(random, "normal", lambda shape, _: torch.full(tuple(shape), 0.3).double())
@@ -513,7 +577,7 @@ def test_with_no_missing_day_it_is_the_plain_model(method):
 
 
 @pytest.mark.parametrize("method", ["joint", "expected"])
-def test_no_default_depends_on_units(method):
+def test_no_default_depends_on_units(method, in_float64):
     config = sparse_config({"impute": {"method": method, "order": 2, "predictors": "temp"}})
     other_units = {
         "data.path": config["data"]["path"].eval("pm = pm / 1000\ntemp = 1.8 * temp + 32"),

@@ -129,7 +129,7 @@ def test_the_sets_rates_are_drawn_from_their_conditional(generator):
     config = sparse_config({"matching": "month", "impute": {"method": "joint", "order": 1}}, dispersion=3)
     model = analyse(config).model
     family, change = model.health.family, torch.zeros(1, 500, *model.fits.counts.shape[2:]).double()
-    means = model.series[0].days.fitted(family, change, generator).baseline[..., model.health.days]
+    means = model.days[0].fitted(family, change, generator).baseline[..., model.health.days]
     shapes, totals = (family.by_set(values) / family.scale for values in (family.outcome, means))
     is_filled = (shapes > 0).expand_as(totals)
     assert family.scale.min() > 1.5
@@ -177,7 +177,7 @@ def test_the_expectation_of_the_basis_equals_quadrature(response, generator):
     config = sparse_config({"response": response, "impute": {"order": 2}, "lags.max": 0})
     model, table = analyse(config).model, config["data"]["path"]
     state, series, response = model.initial_state(1, generator), model.series[0], model.settings.response
-    process, trend, _, variance = series.from_state(state, state["missing_noise"])
+    process, trend, _, variance = series.from_state(state, generator)
     law = process.given(series.model.known_deviations(trend, state["censored"])).log_law(variance, trend)
     whole, layout = series.basis.series(state)[0, 0], series.model.layout
     for site, name in enumerate(model.sites):

@@ -24,6 +24,7 @@ from bayes_epi.models.multicentre.sampler.coefficient_block import (
     site_conditional,
 )
 from bayes_epi.models.multicentre.settings import MulticentreSettings
+from bayes_epi.ops import random
 from bayes_epi.ops.linalg import matmul, matvec
 from bayes_epi.toolkit import sample, summarise
 from tests.support.examples import example, multicentre_config
@@ -34,6 +35,7 @@ from tests.support.proofs import (
     assert_same_posterior,
     calibration_p_value,
     joint_log_density,
+    log_jacobian,
     normal_log_density,
 )
 
@@ -144,6 +146,39 @@ def test_the_exposures(swept):
     assert_moves_with_the_joint(*swept, ["exposure_noise"], target)
 
 
+@pytest.mark.parametrize("move", ["all_rescaled", "sites_rescaled"])
+def test_rescaling_slopes_with_exposures(swept, move, generator):
+    """The ratio is the joint's change and the Jacobian, and the opposite δ leads back."""
+    model, state, _ = swept
+    variance = random.uniform(state["exposure_noise"].shape, generator)
+    block, state = model.rescaling, state | {"exposure.variance": variance}
+    sites = (model.chunks.sites,) if move == "sites_rescaled" else ()
+    change = 0.2 * random.normal((1, 1, *sites, model.chunks.subgroups), generator)
+    keys = ["national", "log_spread", "site_raw", "exposure_noise"]
+
+    def moved(start, change):
+        means = matmul(block.design, start["national"])
+        start = start | {"site_coefficients": means + start["log_spread"].exp()[..., None, :] * start["site_raw"]}
+        there, log_ratio = getattr(block, move)(block.point(start), change)
+        return start | there, float(log_ratio.detach().sum())
+
+    def joint(s):
+        return joint_log_density(model, s) + float(s["log_spread"].sum()) * (-2 if model.prior.precision else 1)
+
+    there, log_ratio = moved(state, change)
+    jacobian = log_jacobian(lambda s: {key: moved(s, change)[0][key] for key in keys}, state, keys)
+    assert log_ratio == pytest.approx(joint(there) - joint(state) + jacobian, abs=1e-8)
+    assert (there["exposure_noise"] - state["exposure_noise"]).abs().max() > 0.01
+    torch.testing.assert_close(moved(there, 0 * change)[0]["site_coefficients"], there["site_coefficients"])
+    torch.testing.assert_close({key: moved(there, -change)[0][key] for key in keys}, {key: state[key] for key in keys})
+
+
+@pytest.mark.parametrize(("relative_error", "is_used"), [(0.05, False), (0.5, True)])
+def test_rescaling_is_used_where_the_error_is_much_of_the_outcomes_variance(relative_error, is_used):
+    model = analyse(multicentre_config(people=1000, effect=-0.05, relative_error=relative_error)).model
+    assert (model.rescaling in model.blocks) == is_used
+
+
 # 2. The whole sweep against the prior
 
 REPLICATES, SIZES = 2000, (1, 4, 7, 12)
@@ -180,6 +215,7 @@ def calibration_study(gamma_prior, replicates=slice(None)):
 
 def calibrate(gamma_prior):
     model, truth = calibration_study(gamma_prior)
+    assert model.rescaling in model.blocks
     return calibration_p_value(sample(model, chains=1, warmup=100, draws=7, thin=25, device="cpu"), truth)
 
 

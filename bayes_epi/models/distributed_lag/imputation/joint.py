@@ -12,7 +12,7 @@ from bayes_epi.models.distributed_lag.imputation.data.day_index import take
 from bayes_epi.models.distributed_lag.imputation.sampler.autoregression_block import SCOPE
 from bayes_epi.models.distributed_lag.imputation.sampler.exposure import ExposureModel
 from bayes_epi.models.distributed_lag.imputation.sampler.likelihood import OutcomeLikelihood
-from bayes_epi.models.distributed_lag.imputation.sampler.scores import MEAN_SD, SPREAD_SCALE
+from bayes_epi.models.distributed_lag.imputation.sampler.scores import MEAN_SD, SPREAD_SCALE, spread_at
 from bayes_epi.models.distributed_lag.imputation.sampler.series_block import SeriesBlock
 from bayes_epi.ops.autoregression import raise_order
 from bayes_epi.parts.pyro_sites import sample_flat, sample_positive, sample_standard
@@ -63,11 +63,12 @@ def exposures_log_risk(health: OutcomeLikelihood, series: Mapping[int, Tensor], 
 
 def exposure_values(series: SeriesBlock, state: State) -> State:
     exposure, layout, own = series.model, series.model.layout, within(SCOPE, state)
-    _, trend, deviations, variance = series.from_state(state, state["missing_noise"])
+    _, trend, deviations, variance = series.from_state(state, None)
+    spread = spread_at(own["site_prior"])[0]
     values = {
-        "score_mean_raw": own["national_raw"],
-        "score_spread": own["site_factor"].diagonal(dim1=-2, dim2=-1),
-        "score_raw": own["site_raw"],
+        "score_mean_raw": own["national"] / MEAN_SD,
+        "score_spread": spread,
+        "score_raw": (own["site_effects"] - own["national"]) / spread[..., None, :],
         "precision": 1 / variance,
         "trend": state["trend"],
         "log_imputed": take(trend + deviations, layout.missing[layout.is_real]),

@@ -12,7 +12,6 @@ Method `joint` is the paper's (§5.1), in which the counts inform the missing da
 calibration: the counts are given each missing day's expectation, and inform nothing of the exposure.
 
 Each imputed exposure has such a model of its own, independent of the others. All of a site's strata see its one series.
-The scores are a second two-level model, whose state lies under its own prefix.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +31,6 @@ from bayes_epi.engine.sites import site_stream
 from bayes_epi.engine.target import Quantity
 from bayes_epi.errors import InputError
 from bayes_epi.models.base import Model
-from bayes_epi.models.distributed_lag.imputation.data.day_index import take
 from bayes_epi.models.distributed_lag.imputation.report.checks import daily_only_table
 from bayes_epi.models.distributed_lag.imputation.report.tables import ExposureSites, hidden_table, imputed_table
 from bayes_epi.models.distributed_lag.imputation.sampler.autoregression_block import (
@@ -40,10 +38,11 @@ from bayes_epi.models.distributed_lag.imputation.sampler.autoregression_block im
     SCORES_STATE,
     AutoregressionBlock,
 )
-from bayes_epi.models.distributed_lag.imputation.sampler.curves_block import ImputedCurvesBlock
+from bayes_epi.models.distributed_lag.imputation.sampler.curves_block import ImputedCurvesBlock, NewApproximation
 from bayes_epi.models.distributed_lag.imputation.sampler.days import MissingDays
 from bayes_epi.models.distributed_lag.imputation.sampler.imputed import ImputedExposure, OfExposure
 from bayes_epi.models.distributed_lag.imputation.sampler.likelihood import OutcomeLikelihood
+from bayes_epi.models.distributed_lag.imputation.sampler.scores import spread_at, starting_scores
 from bayes_epi.models.distributed_lag.imputation.sampler.series_block import SERIES_STATE, SeriesBlock
 from bayes_epi.models.distributed_lag.imputation.sampler.site_series import SeriesOfSites
 from bayes_epi.models.distributed_lag.model import LagModel
@@ -90,9 +89,12 @@ class ImputedLagModel(LagModel):
 
     @cached_property
     def series(self) -> list[SeriesBlock]:
-        if self.is_joint:
-            return [SeriesBlock(each.basis, MissingDays(each, self.health)) for each in self.imputed]
-        return [SeriesBlock(each.basis, None, bool(self.settings.scenarios[each.index])) for each in self.imputed]
+        is_drawn = [not self.is_joint and bool(self.settings.scenarios[each.index]) for each in self.imputed]
+        return [SeriesBlock(each.basis, self.is_joint, own) for each, own in zip(self.imputed, is_drawn, strict=True)]
+
+    @cached_property
+    def days(self) -> list[MissingDays]:
+        return [MissingDays(each, self.health) for each in self.imputed] if self.is_joint else []
 
     @cached_property
     def curves(self) -> ImputedCurvesBlock:
@@ -100,14 +102,13 @@ class ImputedLagModel(LagModel):
 
     def initial_state(self, chains: int, generator: Generator) -> State:
         state = self._start_curves(chains, generator)
-        for each in self.imputed:
-            state |= under(each.prefix + SCOPE, each.first_fit.hierarchy.start(chains, generator))
         shape = (*state["site_noise"].shape[:3], self.series_map.strata * self.health.nuisance_size)
         state["nuisance_noise"] = random.normal(shape, site_stream(generator))
         for each, series in self._with_series():
-            own = within(each.prefix, state)
-            own |= _series_noise(each, own[f"{SCOPE}site_noise"].shape[:3], site_stream(generator))
-            state |= under(each.prefix, own | series.start(own))
+            first_fit = each.first_fit
+            scores = starting_scores(first_fit.evidence, first_fit.typical_scores, chains, generator)
+            own = series.first_values(scores["site_effects"], first_fit.trend, site_stream(generator))
+            state |= under(each.prefix, own | under(SCOPE, scores))
         state |= self.parameters.initial_state(chains)
         return state | self.curves.start(state)
 
@@ -115,7 +116,8 @@ class ImputedLagModel(LagModel):
         parameters = []
         for each in self.imputed:
             own, variance = within(each.prefix + SCOPE, state), state[f"{each.prefix}variance"]
-            parameters.append((own["national"], own["site_effects"], own["site_factor"], variance))
+            factor = spread_at(own["site_prior"])[0].diag_embed()
+            parameters.append((own["national"], own["site_effects"], factor, variance))
         return super().record(state) | self.describe_exposures(parameters)
 
     def describe_exposures(self, parameters: Sequence[tuple[Tensor, Tensor, Tensor, Tensor]]) -> State:
@@ -138,7 +140,7 @@ class ImputedLagModel(LagModel):
         if not health.nuisance_size:
             assert generator
             noise = random.normal((*effects.shape[:-1], health.confounders.shape[-1]), generator)
-        nuisance = health.approximated(expanded).nuisance_mean(effects) + noise
+        nuisance = health.for_state(state).nuisance_mean(effects) + noise
         return health.family.moved(health.change(health.exposure_change(expanded, effects), nuisance))
 
     def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
@@ -146,14 +148,6 @@ class ImputedLagModel(LagModel):
 
     def site_lengths(self) -> dict[str, np.ndarray | None]:
         return super().site_lengths() | self._missing_lengths()
-
-    def after_new_shares(self, state: State) -> State:
-        """Finds the missing days' noise again, since its meaning depends on the order in which they are eliminated."""
-        return {
-            f"{each.prefix}missing_noise": series.noise_behind(each.view(state))
-            for each, series in self._with_series()
-            if series.days
-        }
 
     def final_tables(self, run: Run) -> dict[str, pd.DataFrame]:
         sites, tables = self.data.sites, {}
@@ -215,8 +209,9 @@ class ImputedLagModel(LagModel):
             raise InputError(f"{NO_JOINT_DENSITY}.")
 
     def _blocks(self) -> list[Block]:
-        own = zip(self.imputed, self.scores, self.series, strict=True)
-        return [*(OfExposure(each, block) for each, *blocks in own for block in blocks), self.curves]
+        kinds: list[Sequence[Block]] = [kind for kind in (self.scores, self.days, self.series) if kind]
+        own = [OfExposure(each, kind[at]) for at, each in enumerate(self.imputed) for kind in kinds]
+        return [*own, NewApproximation(self.curves, 1 if self.is_joint else SeriesBlock.every), self.curves]
 
     def _state_schema(self) -> list[Variable]:
         def on_site_axis(variable: Variable) -> Variable:
@@ -259,14 +254,3 @@ class ImputedSeparateCurvesModel(ImputedLagModel, SeparateCurvesModel):
         """Workers hold series, and all of a site's together. So what belongs to a site goes with its first."""
         by_site = self._missing_lengths() | {self.site_axis: np.ones(self.imputed[0].model.layout.shape[0], int)}
         return super().site_lengths() | {axis: self.data.series.at_first_series(own) for axis, own in by_site.items()}
-
-
-def _series_noise(exposure: ImputedExposure, batch: Sequence[int], generator: Generator) -> State:
-    """What `SeriesBlock` starts from. `batch` is `[replicate, chain, site]`."""
-    model = exposure.model
-    return {
-        "variance_noise": random.gamma(model.posterior_shape.expand(*batch), generator),
-        "missing_noise": random.normal((*batch[:2], *model.layout.missing.shape), generator),
-        "trend": exposure.first_fit.trend.expand(*batch, -1),
-        "censored": take(model.log_readings, model.censored).expand(*batch[:2], -1) - 0.1,
-    }

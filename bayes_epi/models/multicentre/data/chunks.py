@@ -77,9 +77,16 @@ class Chunks:
 
     def partial_residuals(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The outcome less the confounders' part, and each chunk's slope."""
-        confounders, slopes = coefficients.tensor_split([-self.subgroups], -1)
-        residuals = self.outcome - matvec(self.confounders, confounders[..., self.site, :])
-        return residuals, slopes[..., self.site, self.subgroup, None]
+        confounders = coefficients[..., self.site, : -self.subgroups]
+        return self.outcome - matvec(self.confounders, confounders), self.slopes(coefficients)
+
+    def slopes(self, coefficients: Tensor) -> Tensor:
+        """`[..., chunk, 1]`."""
+        return coefficients[..., -self.subgroups :][..., self.site, self.subgroup, None]
+
+    def by_site(self, values: Tensor) -> Tensor:
+        """From `[..., chunk]`, each centre's sum."""
+        return self._by_cell(values[..., None]).sum((-2, -1))
 
     @cached_property
     def _fixed_products(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -73,6 +73,10 @@ class DayIndex:
         """From `[..., block]`, each site's sum."""
         return run_sums(values, self._block_bounds)
 
+    def by_block(self, values: Tensor) -> Tensor:
+        """The reverse: each site's value, repeated for each of its blocks of missing days."""
+        return take(values, self.block_sites[None])
+
     def _lay_blocks(self) -> None:
         """Missing days, `order` to a block. Their precision is then block-tridiagonal. Padding points at day 0."""
         found = [np.flatnonzero(row) + site * self.shape[1] for site, row in enumerate(self.is_missing)]

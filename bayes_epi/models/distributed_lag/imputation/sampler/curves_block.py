@@ -16,7 +16,7 @@ OVERSHOOT = 0.5
 
 
 class ImputedCurvesBlock(Block):
-    """Rebuilds the Laplace approximation, then moves as the plain lag model does.
+    """Moves as the plain lag model does, under the Laplace approximation that `NewApproximation` has rebuilt.
 
     The target is the lag model's posterior given the present series X, under which a site's coefficients have
 
@@ -25,10 +25,6 @@ class ImputedCurvesBlock(Block):
     That is Caffo et al., Appendix B.2, which prints Σ_θ for its inverse. The paper's ℓ_c is the profile log likelihood
     of equation 3, and it moves one coefficient at a time. Here ℓ_c may also be the full one or a normal approximation.
     Where strata share a site's curve, it is the sum of theirs.
-
-    In the joint model the coefficients keep their values across the rebuilding, as Gibbs sampling requires. With
-    expected exposures, each series has a posterior of its own. Then the noise keeps its value, which carries a draw
-    from the old approximation to a draw from the new.
     """
 
     name = "curves"
@@ -48,7 +44,7 @@ class ImputedCurvesBlock(Block):
 
     def rebuilt(self, state: State) -> tuple[TwoLevelNormal, GivenExposure]:
         """The two-level model and the Laplace approximation, for the present series."""
-        laplace = self.health.given(state).approximated(self.health.expanded(state))
+        laplace = self.health.for_state(state)
         return replace(self.hierarchy, evidence=self._series.evidence(laplace.evidence)), laplace
 
     def exact(self, laplace: GivenExposure) -> Exact:
@@ -71,10 +67,8 @@ class ImputedCurvesBlock(Block):
     def step(self, state: State, generator: Generator) -> Step:
         hierarchy, laplace = self.rebuilt(state)
         if self.health.kind == "normal":
-            values = hierarchy.with_same_noise(state)
-            return Step(values).then(CollapsedGibbs(hierarchy).step(state | values, generator))
-        values = self.restated(state, hierarchy, laplace)
-        step = Step(values).then(self._sweep.run(hierarchy, self.exact(laplace), state | values, generator))
+            return CollapsedGibbs(hierarchy).step(state, generator)
+        step = self._sweep.run(hierarchy, self.exact(laplace), state, generator)
         effects, noise = self._by_series(step.values)
 
         def log_likelihood(state: State) -> Tensor:
@@ -90,3 +84,24 @@ class ImputedCurvesBlock(Block):
 
     def _by_series(self, state: State) -> tuple[Tensor, Tensor]:
         return self._series.spread(state["site_effects"]), self._series.split(state["nuisance_noise"])
+
+
+class NewApproximation(Block):
+    """States the curves under the Laplace approximation for a new series.
+
+    In the joint model the coefficients keep their values across the rebuilding, as Gibbs sampling requires. With
+    expected exposures, each series has a posterior of its own. Then the noise keeps its value, which carries a draw
+    from the old approximation to a draw from the new.
+    """
+
+    name = "approximation"
+
+    def __init__(self, curves: ImputedCurvesBlock, every: int) -> None:
+        """`every` is that of the blocks that change the series."""
+        self.curves, self.moved_keys, self.every = curves, curves.moved_keys, every
+
+    def step(self, state: State, generator: Generator) -> Step:
+        hierarchy, laplace = self.curves.rebuilt(state)
+        if self.curves.health.kind == "normal":
+            return Step(hierarchy.with_same_noise(state))
+        return Step(self.curves.restated(state, hierarchy, laplace))

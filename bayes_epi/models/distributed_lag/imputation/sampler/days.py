@@ -17,10 +17,13 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from bayes_epi.engine.block import State
+from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.last_result import LastResult
+from bayes_epi.engine.sites import site_stream
 from bayes_epi.kernels.delayed_acceptance import there_and_back
 from bayes_epi.models.distributed_lag.imputation.data.day_index import Neighbourhood, put_, take
-from bayes_epi.models.distributed_lag.imputation.sampler.exposure import Autoregression, ExposureModel
+from bayes_epi.models.distributed_lag.imputation.sampler.autoregression_block import SCOPE
+from bayes_epi.models.distributed_lag.imputation.sampler.exposure import Autoregression
 from bayes_epi.models.distributed_lag.imputation.sampler.imputed import ImputedExposure
 from bayes_epi.models.distributed_lag.imputation.sampler.likelihood import OutcomeLikelihood
 from bayes_epi.models.distributed_lag.imputation.sampler.set_rates import given_rates, rate_shapes
@@ -41,9 +44,12 @@ class Pass:
     counts: Tensor  # [replicate, 1, stratum, lag, day]
 
 
-class MissingDays:
+class MissingDays(Block):
+    name, moved_keys = "days", ("imputed",)
+
     def __init__(self, exposure: ImputedExposure, health: OutcomeLikelihood) -> None:
         self.exposure, self.model, self.health = exposure, exposure.model, health
+        self._given_trend = LastResult[tuple[Tensor, Tensor]]()
         counts = pad(health.family.outcome, (health.margin, health.margin))
         layout, lags = self.model.layout, torch.tensor(exposure.basis.term.lags.days, device=counts.device)[:, None]
         self.passes, length = [], layout.shape[1]
@@ -52,6 +58,18 @@ class MissingDays:
             exists = members < len(health.sites)
             series, touched = members * exists, (members * length + days.days % length + lags) * exists
             self.passes.append(Pass(days, series, touched, series * len(lags) + lags - lags[0], take(counts, touched)))
+
+    def step(self, state: State, generator: Generator) -> Step:
+        if not self.passes:
+            return Step({"imputed": state["imputed"]})
+        model, inputs = self.model, (state["trend"], state["censored"])
+        trend, known = self._given_trend.of(inputs, lambda: model.detrended(*inputs))
+        process, deviations = (
+            model.at(state[f"{SCOPE}site_effects"]),
+            model.with_missing(known, trend, state["imputed"]),
+        )
+        moved, rate = self.move(process, (trend, deviations), state["variance"].sqrt(), state, site_stream(generator))
+        return Step({"imputed": model.natural(trend, take(moved, model.layout.missing))}, {"days": rate})
 
     def move(
         self, process: Autoregression, series: tuple[Tensor, Tensor], sd: Tensor, state: State, generator: Generator
@@ -63,7 +81,7 @@ class MissingDays:
         """
         (trend, deviations), health, counts = series, self.health, self.health.of_one(self.exposure, state)
         curves = [curve.contiguous() for curve in self.exposure.basis.term.lag_curves(counts.effects).unbind(-2)]
-        family, before = counts.health.family, counts.exposure_change(natural(self.model, *series))
+        family, before = counts.health.family, counts.exposure_change(state["imputed"])
         if health.kind == "full":
             fitted = self.fitted(family, health.change(before, counts.nuisance), generator)
             return self._sweep(self.passes, process, series, sd, curves, fitted, generator)
@@ -73,7 +91,7 @@ class MissingDays:
         nuisance = best + random.normal(best.shape, generator)
         fitted = self.fitted(family, health.change(before, nuisance), generator)
         moved, rate = self._sweep(there_and_back(self.passes), process, series, sd, curves, fitted, generator)
-        after = counts.exposure_change(natural(self.model, trend, moved))
+        after = counts.exposure_change(self.model.natural(trend, take(moved, self.model.layout.missing)))
         log_ratio = self._correction(family, after, health.best_nuisance(family, after, best), nuisance)
         accepted, probability = random.accept(log_ratio - self._correction(family, before, best, nuisance), generator)
         return where_batch(accepted, moved, deviations), rate * probability.mean(-1)
@@ -129,9 +147,3 @@ class MissingDays:
         """ℓ(b̂) + log N(b; b̂, I) - ℓ(b): the log of the target with b added, over the density that the sweep keeps."""
         profile, full = (family.log_likelihood(self.health.change(exposure_change, b)) for b in (best, nuisance))
         return self.health.sites.total(profile - squared_norm((nuisance - best) * self.health.kept) / 2 - full)
-
-
-def natural(model: ExposureModel, trend: Tensor, deviations: Tensor) -> Tensor:
-    """The missing days' exposures X = exp(trend + ε), in blocks."""
-    missing = model.layout.missing
-    return take(trend, missing).add_(take(deviations, missing)).exp_().mul_(model.layout.is_real)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bayes_epi.engine.block import State
 from bayes_epi.models.distributed_lag.imputation.data.day_index import DayIndex, Neighbourhood, put_, take
 from bayes_epi.ops.autoregression import precision_band, whitening_filters
 from bayes_epi.ops.banded import BandedCholesky
@@ -68,6 +69,20 @@ class ExposureModel:
         deviations = (self.log_readings - trend).mul_(self.layout.known).contiguous()
         return put_(deviations, self.censored, censored - take(trend, self.censored))
 
+    def detrended(self, coefficients: Tensor, censored: Tensor) -> tuple[Tensor, Tensor]:
+        """Both of those."""
+        trend = self.trend(coefficients)
+        return trend, self.known_deviations(trend, censored)
+
+    def natural(self, trend: Tensor, missing: Tensor) -> Tensor:
+        """The missing days' exposures X = exp(trend + ε_m), in blocks."""
+        return take(trend, self.layout.missing).add_(missing).exp_().mul_(self.layout.is_real)
+
+    def with_missing(self, known: Tensor, trend: Tensor, imputed: Tensor) -> Tensor:
+        """The reverse: every day's ε, from ε_o and those exposures."""
+        missing = imputed.log().sub_(take(trend, self.layout.missing)).where(self.layout.is_real, 0)
+        return put_(known.clone(), self.layout.missing, missing)
+
     def with_imputed(self, imputed: Tensor) -> Tensor:
         """The whole series on the natural scale."""
         whole = self.readings.expand(*imputed.shape[:2], -1, -1).clone(memory_format=torch.contiguous_format)
@@ -84,9 +99,17 @@ class ExposureModel:
     @cached_property
     def lagged_grams(self) -> tuple[Tensor, Tensor]:
         """For each age and pair of lags, those three and the sum over days of that age of W[t - j] W[t - k]ᵀ."""
-        basis, ages = self.trend_basis[:, 0], self.layout.ages[..., None]
-        triples = [(age, j, k) for age in range(self.layout.order + 1) for k in range(age + 1) for j in range(k + 1)]
-        grams = [(basis.roll(j, -2) * (ages == age)).mT @ basis.roll(k, -2) for age, j, k in triples]
+        basis, ages, order = self.trend_basis[:, 0], self.layout.ages, self.layout.order
+        triples = [(age, j, k) for age in range(order + 1) for k in range(age + 1) for j in range(k + 1)]
+        # Nearly every day is of the full age. So sum over all days once for each k - j, and take out the few others.
+        overall = [basis.mT @ basis.roll(apart, -2) for apart in range(order + 1)]
+        is_edge = (ages < order) & torch.stack([ages.roll(lag, -1) >= 0 for lag in range(order + 1)]).any(0)
+        edges = is_edge.argsort(dim=-1, descending=True, stable=True)[:, : int(is_edge.sum(-1).max())]
+        rows = [basis.take_along_dim((edges[None, ..., None] - lag) % ages.shape[-1], -2) for lag in range(order + 1)]
+        edge_ages, grams = ages.gather(-1, edges)[..., None], []
+        for age, j, k in triples:
+            at_edges = (rows[j] * (edge_ages == age if age < order else edge_ages < order)).mT @ rows[k]
+            grams.append(at_edges if age < order else overall[k - j] - at_edges)
         symmetric = [gram if j == k else gram + gram.mT for gram, (_, j, k) in zip(grams, triples, strict=True)]
         return torch.tensor(triples, device=basis.device).T, torch.stack(symmetric, -1).flatten(-3, -2)[:, None]
 
@@ -150,8 +173,8 @@ class Autoregression:
 class GivenReadings:
     """The exposure model given ε_o. 1 / σ² is then gamma with this `rate`, and ε_m has the mean L⁻ᵀ `scaled_mean`.
 
-    The state is non-centred: it holds σ² as `rate / σ²`, and the missing days as standard normal noise. The
-    distribution of neither then depends on the scores, which so move as if both were integrated out.
+    The scores move holding `rate / σ²`, and the missing days' standard normal noise. The distribution of neither
+    depends on the scores, which so move as if both were integrated out.
     """
 
     process: Autoregression
@@ -167,19 +190,22 @@ class GivenReadings:
 
     def missing(self, variance: Tensor, noise: Tensor) -> Tensor:
         """The draw ε_m = L⁻ᵀ (scaled_mean + σ noise) that standard normal noise gives, in blocks."""
-        scaled = self.scaled_mean.addcmul(self.by_block(variance.sqrt()), noise)
-        return self.process.factor.unwhiten(scaled).mul_(self.process.model.layout.is_real)
+        layout = self.process.model.layout
+        scaled = self.scaled_mean.addcmul(layout.by_block(variance.sqrt()), noise)
+        return self.process.factor.unwhiten(scaled).mul_(layout.is_real)
 
     def missing_noise(self, variance: Tensor, deviations: Tensor) -> Tensor:
         """The inverse of `missing`: the noise that gives these deviations."""
-        return self.process.whiten_missing(self.process.times(deviations)) / self.by_block(variance.sqrt())
+        process = self.process
+        return process.whiten_missing(process.times(deviations)) / process.model.layout.by_block(variance.sqrt())
 
     def log_law(self, variance: Tensor, trend: Tensor) -> tuple[Tensor, Tensor]:
         """Each missing day's m and v in log X | ε_o, σ² ~ N(m, v)."""
         layout, factor = self.process.model.layout, self.process.factor
         log_mean = take(trend, layout.missing) + factor.unwhiten(self.scaled_mean)
-        return log_mean, factor.variances() * self.by_block(variance)
+        return log_mean, factor.variances() * layout.by_block(variance)
 
-    def by_block(self, values: Tensor) -> Tensor:
-        """Each site's value, repeated for each of its blocks of missing days."""
-        return values[..., None, self.process.model.layout.block_sites]
+    def for_state(self, variance: Tensor) -> State:
+        """σ², the gamma noise that stands for it, and the readings' likelihood."""
+        noise = self.rate / variance
+        return {"variance": variance, "variance_noise": noise, "readings_likelihood": self.log_likelihood()}

@@ -1,6 +1,6 @@
 """A point estimate of the exposure model. It gives the first approximations, and first_stage.csv's exposures."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,11 +9,10 @@ from bayes_epi.engine.sites import ALL_SITES, SiteSums
 from bayes_epi.models.distributed_lag.imputation.data.day_index import take
 from bayes_epi.models.distributed_lag.imputation.sampler.basis import ImputedBasis
 from bayes_epi.models.distributed_lag.imputation.sampler.exposure import ExposureModel
-from bayes_epi.models.distributed_lag.imputation.sampler.scores import SPREAD_SCALE, ScoreHierarchy
+from bayes_epi.models.distributed_lag.imputation.sampler.scores import MEAN_SD, SPREAD_SCALE, Informing
 from bayes_epi.models.distributed_lag.imputation.sampler.vecchia import Patterns
 from bayes_epi.ops.linalg import identity
-from bayes_epi.parts.priors.covariance import FixedFactor
-from bayes_epi.parts.two_level.hierarchy import TwoLevelNormal
+from bayes_epi.ops.two_level import Evidence, national_conditional, pool_sites, site_conditional
 
 STEPS, LONGEST_STEP, TOLERANCE = 12, 0.3, 0.05
 
@@ -24,7 +23,9 @@ class FirstFit:
     patterns: Patterns
     trend: Tensor
     scores: Tensor
-    hierarchy: ScoreHierarchy
+    evidence: Evidence
+    """The Laplace approximation to their likelihood."""
+    informing: Informing
     exposure: Tensor
     """The readings, with each missing day's expectation."""
     expanded: Tensor
@@ -35,6 +36,11 @@ class FirstFit:
     @property
     def model(self) -> ExposureModel:
         return self.basis.model
+
+    @property
+    def typical_scores(self) -> Tensor:
+        """Their mean over the informing sites, as `[..., 1, effect]`."""
+        return self.informing.sums(self.scores.mT)[0][..., None, :] / self.informing.count
 
     @classmethod
     def of(
@@ -48,8 +54,8 @@ class FirstFit:
         nearby = patterns.given(known)
         scores = known.new_zeros(*known.shape[:-1], model.layout.order)
         for _ in range(STEPS):
-            hierarchy = ScoreHierarchy.of(nearby.laplace(scores), informs, over_sites)
-            step = (_posterior_mean(hierarchy) - scores).clamp(-LONGEST_STEP, LONGEST_STEP)
+            evidence = nearby.laplace(scores)
+            step = (_posterior_mean(evidence, informs, over_sites) - scores).clamp(-LONGEST_STEP, LONGEST_STEP)
             scores = scores + step
             if over_sites.all(step.abs().max() < TOLERANCE):
                 break
@@ -58,12 +64,14 @@ class FirstFit:
         imputed, square = model.moments(*law)
         expanded = basis.series({"imputed": imputed} | basis.expectations(*law))
         error = model.layout.by_site((square - imputed.square()).sum(-2)) / model.layout.modelled.sum(-1)
-        return cls(basis, patterns, coefficients, scores, hierarchy, model.with_imputed(imputed), expanded, error)
+        informing, whole = Informing.of(informs, scores.shape[2], over_sites), model.with_imputed(imputed)
+        return cls(basis, patterns, coefficients, scores, evidence, informing, whole, expanded, error)
 
 
-def _posterior_mean(hierarchy: TwoLevelNormal) -> Tensor:
-    value = hierarchy.evidence.value
-    fixed = replace(hierarchy, site_prior=FixedFactor(SPREAD_SCALE / 2 * identity(value)))
-    nothing = value[..., 0, :0]
-    noise = {"national_noise": torch.zeros_like(value[..., 0, :]), "site_noise": torch.zeros_like(value)}
-    return fixed.with_same_noise({"site_prior": nothing, "national_prior": nothing} | noise)["site_effects"]
+def _posterior_mean(evidence: Evidence, informs: Tensor, over_sites: SiteSums) -> Tensor:
+    """Of the scores, where every τ is half of its prior's scale."""
+    informing, spread = Evidence(evidence.root[:, :, informs], evidence.value[:, :, informs]), SPREAD_SCALE / 2
+    unit, design = identity(evidence.value)[None, None], torch.ones_like(informing.value[:1, :1, :, :1])
+    precision, shift, _ = over_sites.sums(*pool_sites(informing, design, spread * unit))
+    mean = MEAN_SD * national_conditional(precision, shift, MEAN_SD * unit, True).mean[..., None, :]
+    return mean + spread * site_conditional(evidence, mean, spread * unit).mean

@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 
 from bayes_epi.engine.block import Block, State, Step, under, within
 from bayes_epi.engine.warmup import WarmupPhase
-from bayes_epi.models.distributed_lag.imputation.sampler.basis import ImputedBasis
+from bayes_epi.models.distributed_lag.imputation.sampler.basis import EXPECTED_BASIS, ImputedBasis
 from bayes_epi.models.distributed_lag.imputation.sampler.exposure import ExposureModel
 from bayes_epi.models.distributed_lag.imputation.sampler.first_fit import FirstFit
 
@@ -39,6 +39,10 @@ class ImputedExposure:
         """The whole state, with its own keys also there without their prefix."""
         return state | within(self.prefix, state)
 
+    def seen(self, state: State) -> list[Tensor]:
+        """All of the state on which `expanded` depends."""
+        return [state[key] for name in ("imputed", EXPECTED_BASIS) if (key := self.prefix + name) in state]
+
     def expanded(self, state: State) -> Tensor:
         """B(X) as the counts see it, `[..., site, k, day]`."""
         return self.basis.series(within(self.prefix, state))
@@ -49,6 +53,7 @@ class OfExposure(Block):
 
     def __init__(self, exposure: ImputedExposure, block: Block) -> None:
         self.exposure, self.block, self.name = exposure, block, exposure.prefix + block.name
+        self.every = block.every
         self.moved_keys = {exposure.prefix + key for key in block.moved_keys or ()}
 
     def start(self, state: State) -> State:

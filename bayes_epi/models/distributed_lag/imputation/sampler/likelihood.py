@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from bayes_epi.engine.block import State
+from bayes_epi.engine.last_result import LastResult
 from bayes_epi.models.distributed_lag.imputation.sampler.imputed import ImputedExposure
 from bayes_epi.models.distributed_lag.imputation.sampler.site_series import SeriesOfSites
 from bayes_epi.models.distributed_lag.sampler.series_map import SeriesMap
@@ -25,7 +26,7 @@ from bayes_epi.ops.two_level import Evidence
 from bayes_epi.parts.families import Family
 from bayes_epi.parts.families.base import OwnParameters
 from bayes_epi.parts.families.first_stage import SiteFits
-from bayes_epi.parts.families.laplace import Expansion, LaplaceLikelihood, profile
+from bayes_epi.parts.families.laplace import Expansion, FullLikelihood, LaplaceLikelihood, profile
 from bayes_epi.parts.terms.exposure import weighted_sum
 from bayes_epi.parts.terms.exposures import Exposures
 
@@ -69,6 +70,9 @@ class OutcomeLikelihood:
         self._floor = (LEAST_INFORMATION * squared_norm(expansion.root[..., size:, :])).diag_embed()
         self._response = expansion.score + self._weight * self.reference  # Wz
         self.projected_response = matvec(self.confounders.mT, self._response)
+        # As in the plain model, that product is of small changes from the reference.
+        self._day_confounders = self.confounders.to(FullLikelihood.day_precision if kind == "full" else torch.float64)
+        self._approximation = LastResult[GivenExposure]()
 
     def given(self, state: State) -> Self:
         """At the state's values of the family's own parameters."""
@@ -103,7 +107,7 @@ class OutcomeLikelihood:
 
     def change(self, exposure_change: Tensor, nuisance: Tensor) -> Tensor:
         """δ, with the confounders' part Zb."""
-        return exposure_change + matvec(self.confounders, nuisance)
+        return exposure_change + matvec(self._day_confounders, nuisance.to(self._day_confounders.dtype))
 
     def best_nuisance(self, family: Family, exposure_change: Tensor, start: Tensor) -> Tensor:
         """The b̂ that maximises the likelihood, as in equation 3, searched for from `start`."""
@@ -121,6 +125,12 @@ class OutcomeLikelihood:
         others = self.log_risks(self.expanded(state, but=exposure.index), effects)
         own = [own for _, own in self.terms.each(effects)][exposure.index]
         return CountsGivenRest(self.given(state), exposure, own, nuisance, others)
+
+    def for_state(self, state: State) -> "GivenExposure":
+        """`approximated` for the state's series, and with the family's own parameters at the state's values."""
+        inputs = [values for exposure in self.imputed for values in exposure.seen(state)]
+        laplace = self._approximation.of(inputs, lambda: self.approximated(self.expanded(state)))
+        return laplace.given(self.parameters, state)
 
     def approximated(self, expanded: Expanded) -> "GivenExposure":
         """With b integrated out, θ has the precision XᵀWX - OOᵀ and the shift XᵀWz - OZᵀWz, where O = XᵀWZ."""

@@ -5,18 +5,22 @@ import torch
 from torch import Generator, Tensor
 
 from bayes_epi.engine.block import Block, State, Step
+from bayes_epi.engine.last_result import LastResult
 from bayes_epi.engine.schema import Variable, names_of
 from bayes_epi.engine.sites import site_stream
 from bayes_epi.engine.warmup import WarmupPhase
 from bayes_epi.models.distributed_lag.imputation.data.day_index import Neighbourhood, put_, take
 from bayes_epi.models.distributed_lag.imputation.sampler.autoregression_block import SCOPE
 from bayes_epi.models.distributed_lag.imputation.sampler.basis import EXPECTED_BASIS, ImputedBasis
-from bayes_epi.models.distributed_lag.imputation.sampler.days import MissingDays, natural
 from bayes_epi.models.distributed_lag.imputation.sampler.exposure import Autoregression
 from bayes_epi.ops import random
 from bayes_epi.ops.moments import updated_mean
 
 SCORES = f"{SCOPE}site_effects"
+# Sweeps between updates. Little depends on the trend, and each draw of it costs several passes over every day.
+EVERY = 2
+# The missing days pull a trend back toward its last value. Over-relaxation (Adler 1981) by their share cancels that.
+MOST_OVERSHOOT = 0.8
 _AVERAGED = ("trend", "censored")
 # The missing days lie in blocks, as `DayIndex.missing` has them.
 _MOVED = (
@@ -24,7 +28,6 @@ _MOVED = (
     Variable("censored", "censored", "the log of each reading that is below its limit"),
     Variable("variance", "site", "σ²"),
     Variable("variance_noise", "site", "the gamma noise that stands for σ², given the scores and the readings"),
-    Variable("missing_noise", "slot block", "the standard normal noise that stands for the missing days, given those"),
     Variable("readings_likelihood", "site", "of the readings, with σ² and the missing days integrated out"),
     Variable("imputed", "slot block", "each missing day's exposure as the outcome sees it: a draw, or an expectation"),
     Variable(
@@ -32,7 +35,7 @@ _MOVED = (
     ),
     Variable("drawn", "slot block", "a draw of the exposure, where `imputed` is an expectation"),
     Variable("moments", "moment slot block", "its sum and its sum of squares since warm-up"),
-    Variable("moments_count", "", "the sweeps in those sums"),
+    Variable("moments_count", "", "the updates in those sums"),
 )
 SERIES_STATE = (
     *_MOVED,
@@ -43,46 +46,51 @@ SERIES_STATE = (
 
 
 class SeriesBlock(Block):
-    """Given the scores and σ², updates the missing days, the censored readings and the trend, in that order.
+    """Given the scores and σ², draws the censored readings and then the trend. Neither draw is in Caffo et al.
 
-    With `days`, which is the joint model, the missing days move by `MissingDays.move`. Without, they are drawn from
-    p(ε_m | ε_o, σ²), and the health model gets their expectations. Censored readings are drawn from
-    `censored_conditional`, and the trend from `Autoregression.trend_conditional`. Neither draw is in Caffo et al.
+    Both are given the missing days, which in the joint model are those of the state. Otherwise they are first drawn
+    from p(ε_m | ε_o, σ²), and the health model gets their expectations. Censored readings are drawn from
+    `censored_conditional`, and the trend from `Autoregression.trend_conditional`.
     """
 
-    name, moved_keys = "series", names_of(_MOVED)
+    name, moved_keys, every = "series", names_of(_MOVED), EVERY
 
-    def __init__(self, basis: ImputedBasis, days: MissingDays | None, keeps_draw: bool = False) -> None:
-        """With `keeps_draw`, the state also has a draw of the missing days."""
-        self.basis, self.model, self.days, self.keeps_draw = basis, basis.model, days, keeps_draw
+    def __init__(self, basis: ImputedBasis, is_joint: bool, keeps_draw: bool = False) -> None:
+        """With `keeps_draw`, the state has a draw of the missing days as well as their expectations."""
+        self.basis, self.model, self.is_joint, self.keeps_draw = basis, basis.model, is_joint, keeps_draw
+        layout = self.model.layout
+        self._overshoot = MOST_OVERSHOOT * (1 - layout.known.sum(-1) / layout.modelled.sum(-1))[..., None]
+        self._at_means = LastResult[tuple[Tensor, Tensor]]()
 
-    def start(self, state: State) -> State:
-        values = {f"mean_{name}": state[name] for name in _AVERAGED}
-        process, trend, deviations, variance = self.from_state(state, state["missing_noise"])
-        values |= self.to_state(process, trend, deviations, variance, state | values)
+    def first_values(self, scores: Tensor, coefficients: Tensor, generator: Generator) -> State:
+        """From those of the scores and the trend."""
+        model, batch = self.model, scores.shape[:3]
+        values = {"trend": coefficients.expand(*batch, -1)}
+        values["censored"] = take(model.log_readings, model.censored).expand(*batch[:2], -1) - 0.1
+        values |= {f"mean_{name}": values[name] for name in _AVERAGED}
+        process, (trend, known) = model.at(scores), model.detrended(values["trend"], values["censored"])
+        variance = process.given(known).rate / random.gamma(model.posterior_shape.expand(*batch), generator)
+        deviations = self._drawn(process, known, variance, generator)
+        values |= {"variance": variance} | self.to_state(process, trend, deviations, variance, values)
         zero = torch.zeros_like(variance[..., 0])
         return values | {"averaged": zero, "moments_count": zero, "moments": torch.zeros_like(values["moments"])}
 
     def step(self, state: State, generator: Generator) -> Step:
         generator = site_stream(generator)
-        noise = state["missing_noise"] if self.days else random.normal(state["missing_noise"].shape, generator)
-        (process, trend, deviations, variance), acceptance = self.from_state(state, noise), {}
-        if self.days and self.days.passes:
-            deviations, acceptance["days"] = self.days.move(
-                process, (trend, deviations), variance.sqrt(), state, generator
-            )
+        process, trend, deviations, variance = self.from_state(state, generator)
         for days in self.model.censored_passes:
             mean, sd, limit = self.censored_conditional(days, process, trend, deviations, variance)
             put_(deviations, days.days, mean + sd * random.normal_below((limit - mean) / sd, generator))
         coefficients = state["trend"]
         if coefficients.shape[-1]:
             conditional = process.trend_conditional(deviations, coefficients, variance)
-            coefficients = conditional.at(random.normal(coefficients.shape, generator))
+            fresh = random.normal(coefficients.shape, generator) * (1 - self._overshoot.square()).sqrt()
+            coefficients = conditional.at(fresh - self._overshoot * conditional.noise_of(coefficients))
             before, trend = trend, self.model.trend(coefficients)
             deviations.add_(before).sub_(trend)
         values = self.to_state(process, trend, deviations, variance, state) | {"trend": coefficients}
         values["moments"].add_(state["moments"])
-        return Step(values | {"moments_count": state["moments_count"] + 1}, acceptance)
+        return Step(values | {"moments_count": state["moments_count"] + 1})
 
     def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
         """Warm-up learns the posterior means that the expectations use, and leaves no trace in the running moments."""
@@ -95,42 +103,34 @@ class SeriesBlock(Block):
     def site_lengths(self) -> dict[str, np.ndarray]:
         return {"block": self.model.layout.site_blocks, "censored": self.model.is_censored.sum(1)}
 
-    def noise_behind(self, state: State) -> Tensor:
-        """In the joint model, the standard normal noise that gives the imputed days."""
-        model, layout, trend = self.model, self.model.layout, self.model.trend(state["trend"])
-        known = model.known_deviations(trend, state["censored"])
-        missing = (state["imputed"].log() - take(trend, layout.missing)).where(layout.is_real, 0)
-        readings = model.at(state[SCORES]).given(known)
-        return readings.missing_noise(state["variance"], put_(known.clone(), layout.missing, missing))
-
-    def from_state(self, state: State, missing_noise: Tensor) -> tuple[Autoregression, Tensor, Tensor, Tensor]:
-        """The process, the trend, every day's deviation and σ², from their non-centred form in the state."""
-        process, trend = self.model.at(state[SCORES]), self.model.trend(state["trend"])
-        readings = process.given(self.model.known_deviations(trend, state["censored"]))
-        variance = readings.rate / state["variance_noise"]
-        deviations = put_(readings.known, self.model.layout.missing, readings.missing(variance, missing_noise))
-        return process, trend, deviations, variance
+    def from_state(self, state: State, generator: Generator | None) -> tuple[Autoregression, Tensor, Tensor, Tensor]:
+        """The process, the trend, every day's deviation and σ². The joint model needs no generator."""
+        process, variance = self.model.at(state[SCORES]), state["variance"]
+        trend, known = self.model.detrended(state["trend"], state["censored"])
+        if self.is_joint:
+            return process, trend, self.model.with_missing(known, trend, state["imputed"]), variance
+        assert generator
+        return process, trend, self._drawn(process, known, variance, generator), variance
 
     def to_state(
         self, process: Autoregression, trend: Tensor, deviations: Tensor, variance: Tensor, state: State
     ) -> State:
         """The reverse of `from_state`, with the exposures that the health model is to see."""
-        model, readings = self.model, process.given(deviations * self.model.layout.known)
-        values = {"variance": variance, "variance_noise": readings.rate / variance}
-        values["readings_likelihood"] = readings.log_likelihood()
-        values["censored"] = take(trend, model.censored) + take(deviations, model.censored)
-        if self.days:
-            imputed = natural(model, trend, deviations)
-            square, values["missing_noise"] = imputed.square(), readings.missing_noise(variance, deviations)
+        model = self.model
+        values = {"censored": take(trend, model.censored) + take(deviations, model.censored)}
+        if self.is_joint or self.keeps_draw:
+            values["drawn"] = model.natural(trend, take(deviations, model.layout.missing))
+        if self.is_joint:
+            imputed = values.pop("drawn")
+            square = imputed.square()
         else:
+            values |= process.given(deviations * model.layout.known).for_state(variance)
             # Single draws of these would add noise to the exposure, and so bias the effect toward zero.
-            mean_trend = model.trend(state["mean_trend"][:, :1])
-            at_means = process.given(model.known_deviations(mean_trend, state["mean_censored"][:, :1]))
-            law = at_means.log_law(variance, mean_trend)
+            means = (state["mean_trend"], state["mean_censored"])
+            mean_trend, known = self._at_means.of(means, lambda: model.detrended(*(mean[:, :1] for mean in means)))
+            law = process.given(known).log_law(variance, mean_trend)
             imputed, square = model.moments(*law)
             values |= self.basis.expectations(*law)
-        if self.keeps_draw:
-            values["drawn"] = natural(model, trend, deviations)
         return values | {"imputed": imputed, "moments": torch.stack([imputed, square], 2)}
 
     def censored_conditional(
@@ -143,3 +143,9 @@ class SeriesBlock(Block):
         pull, precision = days.product(process.band, deviations)
         limit = take(self.model.log_readings, days.days) - take(trend, days.days)
         return take(deviations, days.days) - pull / precision, (take(variance, days.sites) / precision).sqrt(), limit
+
+    def _drawn(self, process: Autoregression, known: Tensor, variance: Tensor, generator: Generator) -> Tensor:
+        """Every day's ε, with a draw of ε_m | ε_o, σ²."""
+        missing = self.model.layout.missing
+        noise = random.normal((*known.shape[:2], *missing.shape), generator)
+        return put_(known.clone(), missing, process.given(known).missing(variance, noise))

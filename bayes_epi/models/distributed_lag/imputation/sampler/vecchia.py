@@ -5,8 +5,9 @@ Readings whose predecessors lie the same distances back form a *pattern*, and en
 So an evaluation costs nothing for each day.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from bayes_epi.models.distributed_lag.imputation.sampler.exposure import Exposur
 from bayes_epi.ops.autoregression import autocorrelations
 from bayes_epi.ops.chunks import chunk_slots
 from bayes_epi.ops.columns import last_given_others
-from bayes_epi.ops.linalg import identity, matvec
+from bayes_epi.ops.linalg import identity, matvec, pick
 from bayes_epi.ops.two_level import Evidence
 
 # Readings further back than this many days are not conditioned on.
@@ -27,10 +28,15 @@ CHUNK = 16
 # A parabola is fitted across about this distance in the scores.
 PROBE = 0.04
 LEAST_CURVATURE = 4.0
+# A sum runs on through every site, so each pattern's terms are kept finite and within these bounds.
+LEAST_VARIANCE, MOST_SQUARES = 1e-6, 1e8
 
 
 class Patterns:
     """The readings of every site, grouped by pattern."""
+
+    # Any function of the scores makes a sound proposal, so rounding costs only acceptance.
+    precision = torch.float32
 
     def __init__(self, model: ExposureModel) -> None:
         self.model, layout = model, model.layout
@@ -47,22 +53,23 @@ class Patterns:
         members = np.zeros((chunks.sum() * CHUNK, size), int)  # day 0 is in a margin, and so holds a zero
         members[slots] = np.where(back >= 0, days[:, None] - back, 0)
         arrays = (
-            members.reshape(-1, CHUNK, size).T.copy(),
+            members.reshape(-1, CHUNK, size),
             np.append(0, chunks.cumsum()),
-            (sites[first] * (REACH + 2) + lags).ravel(),
+            sites[first] * (REACH + 2) + lags[np.triu_indices(size)],
             np.searchsorted(sites[first], np.arange(layout.shape[0] + 1)),
             counts.astype(float),
         )
+        self.row_lengths = list(range(size, 0, -1))
         tensors = (torch.tensor(array, device=layout.known.device) for array in arrays)
         self._members, self._chunk_bounds, self.lag_slots, self.site_bounds, self.counts = tensors
 
     def given(self, known: Tensor) -> "VecchiaLikelihood":
         """The approximate likelihood for these deviations on the days with a reading."""
-        values = [take(known, members) for members in self._members]
-        products = known.new_zeros(*known.shape[:2], len(values), len(values), len(self.counts))
-        for i, j in combinations_with_replacement(range(len(values)), 2):
-            products[:, :, i, j] = run_sums((values[i] * values[j]).sum(-2), self._chunk_bounds) * (1 + (i != j))
-        return VecchiaLikelihood(self, products)
+        values = take(known.to(self.precision), self._members)
+        rows, columns = torch.triu_indices(*values.shape[-1:] * 2, device=values.device)
+        by_chunk = (values.mT @ values).movedim(2, -1)[:, :, rows, columns].double()
+        products = run_sums(by_chunk, self._chunk_bounds).mul_(1 + (rows != columns)[:, None])
+        return VecchiaLikelihood(self, products.to(self.precision).split(self.row_lengths, -2))
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,8 @@ class VecchiaLikelihood:
     """Vecchia's likelihood of the scores, from each pattern's summed products of deviations."""
 
     patterns: Patterns
-    products: Tensor  # [replicate, chain, reading, reading, pattern], with both triangles in the upper
+    products: Sequence[Tensor]
+    """Rows `[replicate, chain, reading, pattern]` of the upper triangle, with the lower added to it."""
 
     def log_likelihood(self, scores: Tensor) -> Tensor:
         """Each site's approximation to `GivenReadings.log_likelihood`. The scores may have further axes in front.
@@ -80,16 +88,19 @@ class VecchiaLikelihood:
             -Σ_t log v_t / 2 - (a + n_o / 2) log(b + Σ_t e_t² / 2v_t)
         """
         patterns, model = self.patterns, self.patterns.model
-        correlations = pad(autocorrelations(model.partial_autocorrelations(scores), REACH), (0, 1)).flatten(-2)
-        slots = patterns.lag_slots.expand(*correlations.shape[:-1], -1)
-        weights, variance = last_given_others(correlations.gather(-1, slots).unflatten(-1, self.products.shape[-3:]))
-        squares = ((self.products * weights[..., None, :, :]).sum(-2) * weights).sum(-2) / variance
-        log_det = -patterns.counts * variance.log()
-        # A sum runs on through every site, so one site's NaN must not enter it.
-        parts = torch.stack([log_det.expand_as(squares), squares, (~(log_det + squares).isfinite()).to(squares)])
-        log_det, squares, failed = run_sums(parts.nan_to_num_(0.0, 0.0, 0.0), patterns.site_bounds)
-        rate = model.variance_shape * model.variance_guess + squares / 2
-        return (log_det / 2 - model.posterior_shape * rate.log()).masked_fill(failed > 0, -torch.inf)
+        correlations = autocorrelations(model.partial_autocorrelations(scores), REACH).to(self.products[0].dtype)
+        covariances = pick(pad(correlations, (0, 1)).flatten(-2), patterns.lag_slots.flatten())
+        rows = covariances.unflatten(-1, patterns.lag_slots.shape).split(patterns.row_lengths, -2)
+        weights, variance = last_given_others(rows)
+        variance = variance.nan_to_num(1.0, 1.0).clamp_(min=LEAST_VARIANCE)
+        weighted = self.products[0] * weights[..., :1, :]
+        for index, row in enumerate(self.products[1:], 1):
+            weighted[..., index:, :].addcmul_(row, weights[..., index : index + 1, :])
+        squares = weighted.mul_(weights).sum(-2).div_(variance)
+        squares = run_sums(squares.nan_to_num_(MOST_SQUARES).clamp_(0, MOST_SQUARES).double(), patterns.site_bounds)
+        log_det = run_sums(variance.log_() * patterns.counts, patterns.site_bounds)
+        rate = (model.variance_shape * model.variance_guess).add(squares, alpha=0.5)
+        return (log_det / -2).addcmul(model.posterior_shape, rate.log_(), value=-1)
 
     def laplace(self, centre: Tensor, root: Tensor | None = None) -> Evidence:
         """The parabola through each site's log likelihood around `centre`. Given `root`, only its slope is fitted."""
