@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 import bayes_epi
+from bayes_epi.allocator import reuse_freed_memory
 from bayes_epi.errors import InputError, Interrupted
 from bayes_epi.models import MODELS
 
@@ -197,6 +198,7 @@ def main() -> None:
     # Imports make a million objects that never die. At its usual pace, the collector spends a second on them.
     gc.set_threshold(50_000, 20, 100)
     atexit.register(gc.freeze)
+    reuse_freed_memory()
     if hasattr(sys.stdout, "reconfigure"):  # a log in a legacy code page must not crash on a site's name
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from rich.console import Console
 
-from bayes_epi.config.sampler import SHORT_WARMUP
+from bayes_epi.config.sampler import MANY_CHAINS
 from bayes_epi.config.settings import ModelSettings
 from bayes_epi.data.detected import detecting
 from bayes_epi.engine.checkpoint import Checkpoint
@@ -60,7 +60,7 @@ class Job:
         _require_alike(workers, "data", analysis.digests)
         if settings.checks.log_likelihood:
             _require_pointwise_likelihood(settings, analysis.observations)
-        settings = _with_warmup_for(analysis.model, settings)
+        settings = _with_sampler_for(analysis.model, settings)
         return cls(settings, replace(analysis, notes=read + analysis.notes), device, workers)
 
     @torch.no_grad()
@@ -101,8 +101,10 @@ class Job:
 
         def write() -> pd.DataFrame:
             result = self._write_results(folder, run, checkpoint, tables | checks.tables, checks)
-            result._announce(console)  # before the figures, which take longer than many a fit
-            add_figure(folder, result._write_report(), run.iteration)
+            with result._opened_posterior():
+                result._derive()
+                result._announce(console)  # before the figures, which take longer than many a fit
+                add_figure(folder, result._write_report(), run.iteration)
             folder.write_table("summary", result.summary().reset_index())  # last, since it marks the run as finished
             return result.summary()
 
@@ -132,9 +134,7 @@ class Job:
         folder.write_tables(tables)
         own = {"tables": [*self.analysis.tables, *tables], "settings": self.settings.model_dump(mode="json")}
         folder.write_facts(run_facts(run, notes) | own)
-        result = Result(folder, summarise(run))
-        result._derive()
-        return result
+        return Result(folder, summarise(run))
 
     def _own_sampler(self, model: Model) -> Target:
         observations = self.analysis.observations
@@ -154,14 +154,18 @@ class Job:
         return name, plot.figure()
 
 
-def _with_warmup_for(model: Model, settings: ModelSettings) -> ModelSettings:
-    """config.yaml records the choice, so a run resumes with its own."""
+def _with_sampler_for(model: Model, settings: ModelSettings) -> ModelSettings:
+    """The chains and warm-up that the user has left out. config.yaml records them, so a run resumes with its own."""
     sampler = settings.sampler
-    if "warmup" in sampler.model_fields_set or sampler.method == "nuts":
+    if sampler.method == "nuts":
         return settings
-    if not model.needs_little_warmup(sampler.chains):
-        return settings
-    return settings.model_copy(update={"sampler": sampler.model_copy(update={"warmup": SHORT_WARMUP})})
+    chosen: dict[str, int] = {}
+    if "chains" not in sampler.model_fields_set and sampler.draws is None and model.affords_many_chains:
+        chosen["chains"] = MANY_CHAINS
+    warmup = model.enough_warmup(chosen.get("chains", sampler.chains))
+    if "warmup" not in sampler.model_fields_set and warmup is not None:
+        chosen["warmup"] = warmup
+    return settings.model_copy(update={"sampler": sampler.model_copy(update=chosen)})
 
 
 def _shares_sites(settings: ModelSettings, workers: Workers) -> bool:

@@ -1,5 +1,7 @@
 """A finished run, read from its folder."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -32,6 +34,7 @@ class Result:
         values, self._provenance = folder.read_config()
         self._kind = find_model(values.get("model"))
         self._settings = fitted_settings(folder, self._kind.settings)
+        self._open_posterior: xr.DataTree | None = None
 
     @property
     def folder(self) -> Path:
@@ -78,21 +81,21 @@ class Result:
         Raises:
             InputError: There is no figure of that name.
         """
-        with self._folder.opened_posterior() as posterior:
+        with self._opened_posterior() as posterior:
             plots = self._plots(self._findings(posterior))
             if name is not None and name not in plots:
                 raise InputError(f"There is no figure '{name}'. {suggest(name, plots)}")
             return plots[name or next(iter(plots))].figure()
 
     def __repr__(self) -> str:
-        with self._folder.opened_posterior() as posterior:
+        with self._opened_posterior() as posterior:
             answer = self._kind.answer(self._findings(posterior))
         rows = self._summary.loc[self._facts["headline"][:MOST_PRINTED_ROWS]]
         warnings = [f"Warning: {text}" for text in self._doubts]
         return visible("\n".join([self._facts["verdict"], *warnings, "", *answer, "", format_summary(rows)]))
 
     def _repr_html_(self) -> str:
-        with self._folder.opened_posterior() as posterior:
+        with self._opened_posterior() as posterior:
             return self._report(self._findings(posterior)).excerpt(self._folder.report)
 
     @property
@@ -106,13 +109,25 @@ class Result:
         """Those that the run itself wrote, and which cannot be made again from the draws."""
         return {name: self._folder.read_table(name) for name in self._facts["tables"]}
 
+    @contextmanager
+    def _opened_posterior(self) -> Iterator[xr.DataTree]:
+        """Opening is slow, so a use within another shares its file."""
+        if self._open_posterior is not None:
+            yield self._open_posterior
+            return
+        try:
+            with self._folder.opened_posterior() as self._open_posterior:
+                yield self._open_posterior
+        finally:
+            self._open_posterior = None
+
     def _announce(self, console: Console) -> None:
         if not console.quiet:
             console.print(f"\n{self!r}")
 
     def _derive(self) -> None:
         """Write the tables that are made from the draws. The answer is then known."""
-        with self._folder.opened_posterior() as posterior:
+        with self._opened_posterior() as posterior:
             findings = Findings(self._settings, self._summary, self._own_tables, posterior)
             derived = self._kind.derive(findings) | chain_tables(findings, self._facts["headline"])
             derived = ratio_tables(findings, self._kind.log_ratios(findings)) | derived
@@ -123,7 +138,7 @@ class Result:
 
     def _write_report(self) -> str | None:
         """With its figures. Returns the name of the model's first."""
-        with self._folder.opened_posterior() as posterior:
+        with self._opened_posterior() as posterior:
             findings = self._findings(posterior)
             report = self._report(findings)
             write_atomically(self._folder.report, report.page(self._methods(findings), self._folder.figures))

@@ -13,7 +13,9 @@ from bayes_epi.models import MODELS
 
 PACKAGE = Path(bayes_epi.__file__).parent
 # Each may import only from those before it.
-LAYERS = "threads errors text ops diagnostics config data engine kernels parts outputs monitors models result job"
+LAYERS = (
+    "allocator threads errors text ops diagnostics config data engine kernels parts outputs monitors models result job"
+)
 LAYERS += " runs studies api toolkit __init__ cli __main__"
 # A cohort takes its first stage from these. Its config and its simulator hold a surface's.
 BORROWED = {"surface.exposure", "sources.exposure", "surface.settings", "surface.study.simulate"}

@@ -8,16 +8,19 @@ from pydantic import Field, field_validator
 from bayes_epi.config.section import Positive, Section, Whole
 from bayes_epi.diagnostics.convergence import LEAST_DRAWS
 
-SHORT_WARMUP = 60
+# Where proposals are all but independent once tuned, and where they are so with no tuning.
+SHORT_WARMUP, UNTUNED_WARMUP = 60, 5
+# Where a sweep of this many costs little more than one of four. R-hat is then steady sooner.
+MANY_CHAINS = 16
 
 
 class SamplerSettings(Section):
     method: Literal["gibbs", "nuts"] = "gibbs"
     """`gibbs` is the model's own blocks. `nuts` is Pyro's NUTS on the model's joint density, and far slower."""
     chains: Whole = Field(4, ge=1)
-    """Chains, all run in one batch."""
+    """Chains, all run in one batch. Left out along with `draws`, the smallest lag and pooling models take 16."""
     warmup: Whole = Field(200, ge=0)
-    """Iterations that tune the steps and are not kept. Left out, a small lag model takes only 60."""
+    """Iterations that tune the steps and are not kept. Left out, small lag models take 30 or 60, and plain pooling 5."""
     draws: Whole | None = Field(None, ge=LEAST_DRAWS)
     """Draws kept from each chain. Left out, the run goes on until it has converged."""
     max_draws: Whole = Field(20_000, ge=LEAST_DRAWS)

@@ -44,9 +44,14 @@ class Model(Target):
             Each unobserved site's value `[replicate, chain, ...]`, by name.
         """
 
-    def needs_little_warmup(self, chains: int) -> bool:
-        """Whether a few dozen iterations tune it, as where its proposals are all but independent from the start."""
+    @property
+    def affords_many_chains(self) -> bool:
+        """Whether a sweep's cost is nearly all overhead, and its draws nearly independent."""
         return False
+
+    def enough_warmup(self, chains: int) -> int | None:
+        """Where fewer iterations than the usual tune it, how many."""
+        return None
 
     def for_sizing(self) -> "Model":
         """A model that needs as much memory, and starts at once."""

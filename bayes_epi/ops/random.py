@@ -66,11 +66,11 @@ def refresh(noise: Tensor, step: Tensor, generator: Generator, overshoot: float 
     A step of 1 is a fresh draw, or with `overshoot` one that has that negative correlation with the old.
     """
     step = step[..., None]
-    kept = (1 - step.square()).sqrt()
+    kept = step.asin().cos_()  # √(1 - step²)
     if overshoot:
-        kept = kept - overshoot * step
-        step = (1 - kept.square()).sqrt()
-    return kept * noise + step * normal(noise.shape, generator)
+        kept = kept.sub_(step, alpha=overshoot)
+        step = kept.acos().sin_()
+    return (kept * noise).addcmul_(step, normal(noise.shape, generator))
 
 
 def resample(log_weight: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:

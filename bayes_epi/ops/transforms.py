@@ -10,4 +10,4 @@ def exponential_score(score: Tensor) -> tuple[Tensor, Tensor]:
     A spread that may be zero has a long left tail on the log scale. On this scale it is close to normal.
     """
     value = -log_ndtr(-score)
-    return value, value - score.square() / 2
+    return value, value.addcmul(score, score, value=-0.5)

@@ -130,11 +130,12 @@ class _PoolSites(torch.autograd.Function):
 def national_conditional(precision: Tensor, shift: Tensor, national_factor: Tensor, proper: bool | Tensor) -> Normal:
     """The flattened v given both factors, from what `pool_sites` returns. `proper` may be 0 or 1 for each effect."""
     effects = national_factor.shape[-1]
-    terms = torch.eye(shift.shape[-1] // effects, dtype=shift.dtype, device=shift.device)
-    factor = kronecker(terms, national_factor)
+    terms, factor = shift.shape[-1] // effects, national_factor
+    if terms > 1:
+        factor = kronecker(torch.eye(terms, dtype=shift.dtype, device=shift.device), factor)
     scaled_precision = matmul(factor.mT, matmul(precision, factor))
     if isinstance(proper, Tensor):
-        scaled_precision = scaled_precision + proper.repeat(len(terms)).diag()
+        scaled_precision = scaled_precision + proper.repeat(terms).diag()
     elif proper:
         scaled_precision = scaled_precision + identity(shift)
     return Normal.from_precision(scaled_precision, matvec(factor.mT, shift))

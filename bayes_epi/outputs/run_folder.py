@@ -19,6 +19,7 @@ from bayes_epi.config.yaml_text import format_yaml
 from bayes_epi.engine.files import FORMAT_VERSION, PARTIAL_SUFFIX, write_atomically
 from bayes_epi.engine.locks import holding_lock
 from bayes_epi.errors import InputError
+from bayes_epi.outputs.forked import opened_for_forks
 from bayes_epi.outputs.safe_text import format_csv, read_csv_cells
 
 PROVENANCE_KEY = "run"
@@ -111,7 +112,7 @@ class RunFolder:
     @contextmanager
     def opened_posterior(self) -> Iterator[xr.DataTree]:
         """HDF5 is given an open file, since it would lock a path, which not every file system allows."""
-        with self.posterior.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
+        with opened_for_forks(self.posterior) as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             yield tree
 
     def read_group(self, group: str) -> xr.Dataset:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from bayes_epi.config.sampler import MANY_CHAINS, SHORT_WARMUP
 from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.block import Block, State
 from bayes_epi.engine.distributed.site_share import WHOLE, SiteShare
@@ -44,6 +45,7 @@ from bayes_epi.parts.two_level.delayed_acceptance import CORRECTION, STEP_SIZES
 from bayes_epi.parts.two_level.hierarchy import TWO_LEVEL_STATE, CollapsedGibbs
 from bayes_epi.parts.two_level.nested import with_groups
 
+FEW_COUNTS = 10_000
 STATE = (*TWO_LEVEL_STATE, *CORRECTION, *STEP_SIZES)
 
 
@@ -96,9 +98,17 @@ class LagModel(Model):
     def tapered_levels(self) -> list[TaperedFactor]:
         return tapered_parts(self.hierarchy.national_prior) + tapered_parts(self.hierarchy.site_prior)
 
-    def needs_little_warmup(self, chains: int) -> bool:
+    @property
+    def affords_many_chains(self) -> bool:
+        is_small = self.site_share.count(self.fits.counts.numel()) <= FEW_COUNTS
+        is_plain = not (self.settings.impute or self.terms.surfaces or self._attribution)
+        return is_small and is_plain and self.enough_warmup(MANY_CHAINS) is not None
+
+    def enough_warmup(self, chains: int) -> int | None:
         is_easy = not self.hierarchy.kernels or self.hierarchy.tries(chains) > 0
-        return is_easy and not self.parameters.variables()
+        if not is_easy or self.parameters.variables():
+            return None
+        return SHORT_WARMUP if chains < MANY_CHAINS else SHORT_WARMUP // 2  # chains tune their proposals together
 
     def initial_state(self, chains: int, generator: Generator) -> State:
         state = self._start_curves(chains, generator)

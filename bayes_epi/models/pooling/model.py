@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from bayes_epi.config.sampler import UNTUNED_WARMUP
 from bayes_epi.data.groups import Groups
 from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.block import Block, State, Step
@@ -58,7 +59,9 @@ from bayes_epi.parts.two_level.hierarchy import (
     with_flat_mean,
 )
 from bayes_epi.parts.two_level.nested import NestedNormal, Nesting, with_groups
+from bayes_epi.parts.two_level.tabulated import TabulatedGibbs
 
+FEW_SITES = 1000
 UNITLESS = ("i_squared", "site_correlation", "level_correlation", "spatial_range", "spatial_share")
 STATE = (
     *TWO_LEVEL_STATE,
@@ -132,6 +135,13 @@ class PoolingModel(Model):
     def hierarchy_at(self, factors: Tensor) -> TwoLevelNormal:
         """The model with each tier's factor known, and no spatial correlation."""
         return self._with_priors([FixedFactor(factor) for factor in factors.unbind(-3)])
+
+    @property
+    def affords_many_chains(self) -> bool:
+        return isinstance(self.blocks[0], TabulatedGibbs) and self.estimates.numel() <= FEW_SITES
+
+    def enough_warmup(self, chains: int) -> int | None:
+        return UNTUNED_WARMUP if isinstance(self.blocks[0], TabulatedGibbs) else None
 
     def initial_state(self, chains: int, generator: Generator) -> State:
         state = self.hierarchy.start(chains, generator)
@@ -309,7 +319,8 @@ class PoolingModel(Model):
 
     def _effects_block(self) -> CollapsedGibbs:
         if self.settings.sampler.method != "everson_morris":
-            return CollapsedGibbs(self.hierarchy)
+            is_lone = self.effects == 1 and not self.nesting and not self.spatial
+            return (TabulatedGibbs if is_lone else CollapsedGibbs)(self.hierarchy)
         df = prior_df(self.settings.prior.kind, self.effects)
         proposal = ConstrainedWishart.matched(self.evidence, self.reml[0][..., -1, :, :], self.covariates.terms, df)
         return EversonMorris(self.hierarchy, proposal, self.settings.sampler.proposals)

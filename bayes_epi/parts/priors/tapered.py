@@ -5,6 +5,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.special import ndtr
 
 from bayes_epi.ops.linalg import lower_root, matmul, squared_norm
@@ -22,11 +23,12 @@ def tapered_factor(taper: Tensor, smoothing: Tensor, lags: int) -> Tensor:
     """
     lag = torch.arange(lags, dtype=taper.dtype, device=taper.device)
     odds = (smoothing[..., None] * lag).expm1()
-    scale = (-taper[..., None] * lag / 2).exp() / (1 + odds.square()).sqrt()
-    total = (1 + odds.square().cumsum(-1)).sqrt()
-    before = torch.cat([torch.ones_like(total[..., :1]), total[..., :-1]], -1)
+    squares = odds.square()
+    scale = squares.log1p().addcmul(taper[..., None], lag).mul(-0.5).exp()
+    total = (1 + squares.cumsum(-1)).sqrt()
+    before = pad(total[..., :-1], (1, 0), value=1)
     below = ((scale * odds)[..., :, None] * (odds / total / before)[..., None, :]).tril(-1)
-    return below + torch.diag_embed(scale * total / before)
+    return below.diagonal_scatter(scale * total / before, dim1=-2, dim2=-1)
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,16 @@ class TaperedFactor(FactorPrior):
 
     def values(self, position: Tensor) -> dict[str, Tensor]:
         """`taper`, `smoothing` and `sd`, whether fixed or estimated."""
-        free = dict(zip(self.estimated, position.unbind(-1), strict=True))
-        zero = position.new_zeros(position.shape[:-1])
-        rates = {name: low + (high - low) * ndtr(free.get(name, zero)) for name, (low, high) in self.ranges.items()}
-        return rates | {"sd": self._sd(free["sd"])[0] if self.estimates_sd else self.scale + zero}
+        shares = dict(zip(self.estimated, ndtr(position).unbind(-1), strict=True))
+        values = {
+            name: shares[name] * (high - low) + low
+            if name in shares
+            else position.new_full(position.shape[:-1], (low + high) / 2)
+            for name, (low, high) in self.ranges.items()
+        }
+        if self.estimates_sd:
+            return values | {"sd": self._unit * exponential_score(position[..., -1])[0]}
+        return values | {"sd": self.scale + position.new_zeros(position.shape[:-1])}
 
     def factor(self, position: Tensor) -> Tensor:
         return self.factor_at(**self.values(position))
@@ -85,15 +93,15 @@ class TaperedFactor(FactorPrior):
 
     def log_density(self, position: Tensor) -> Tensor:
         """The rates are probit-transformed, so their uniform priors are standard normal."""
-        rates = -squared_norm(position[..., :-1] if self.estimates_sd else position) / 2
         if not self.estimates_sd:
-            return rates
-        sd, log_jacobian = self._sd(position[..., -1])
-        return rates - (sd / self.scale).square() / 2 + log_jacobian
+            return squared_norm(position) / -2
+        value, log_jacobian = exponential_score(position[..., -1])
+        half_normal = (value * self._unit / self.scale).square()
+        return log_jacobian.sub(squared_norm(position[..., :-1]) + half_normal, alpha=0.5)
 
-    def _sd(self, score: Tensor) -> tuple[Tensor, Tensor]:
-        value, log_jacobian = exponential_score(score)
-        return torch.minimum(self.likely_sd, self.scale) * value, log_jacobian
+    @cached_property
+    def _unit(self) -> Tensor:
+        return torch.minimum(self.likely_sd, self.scale)
 
 
 def tapered_parts(prior: FactorPrior) -> list[TaperedFactor]:

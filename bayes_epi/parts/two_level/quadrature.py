@@ -23,6 +23,8 @@ BISECTIONS = 60
 class Quadrature:
     state: State
     weights: Tensor  # [replicate, node]
+    centre: Tensor  # [replicate, 1]: the position's mean
+    scale: Tensor  # its SD
 
     @classmethod
     def of(cls, hierarchy: TwoLevelNormal, nodes: tuple[int, ...] = NODES) -> "Quadrature":
@@ -39,7 +41,7 @@ class Quadrature:
             centre = (weights * position).sum(-1, keepdim=True)
             # A peak that fell between two nodes is no narrower, for all we know, than their spacing.
             scale = (weights * ((position - centre).square() + spacing.square() / 12)).sum(-1, keepdim=True).sqrt()
-        return cls(state, weights)
+        return cls(state, weights, centre, scale)
 
     def mean(self, values: Tensor) -> Tensor:
         """From `[replicate, node, ...]` to `[replicate, ...]`. Nodes too far out to compute have no weight."""

@@ -71,7 +71,10 @@ class OutcomeLikelihood:
         self._response = expansion.score + self._weight * self.reference  # Wz
         self.projected_response = matvec(self.confounders.mT, self._response)
         # As in the plain model, that product is of small changes from the reference.
-        self._day_confounders = self.confounders.to(FullLikelihood.day_precision if kind == "full" else torch.float64)
+        self._day_confounders = self.confounders
+        if kind == "full":
+            by_column = self.confounders.mT.to(FullLikelihood.day_precision, memory_format=torch.contiguous_format)
+            self._day_confounders = by_column.mT
         self._approximation = LastResult[GivenExposure]()
 
     def given(self, state: State) -> Self:
