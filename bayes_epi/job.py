@@ -9,7 +9,6 @@ import torch
 from matplotlib.figure import Figure
 from rich.console import Console
 
-from bayes_epi.config.sampler import MANY_CHAINS
 from bayes_epi.config.settings import ModelSettings
 from bayes_epi.data.detected import detecting
 from bayes_epi.engine.checkpoint import Checkpoint
@@ -60,7 +59,7 @@ class Job:
         _require_alike(workers, "data", analysis.digests)
         if settings.checks.log_likelihood:
             _require_pointwise_likelihood(settings, analysis.observations)
-        settings = _with_sampler_for(analysis.model, settings)
+        settings = settings.model_copy(update={"sampler": analysis.model.suited(settings.sampler)})
         return cls(settings, replace(analysis, notes=read + analysis.notes), device, workers)
 
     @torch.no_grad()
@@ -152,20 +151,6 @@ class Job:
         plots = find_model(self.settings.model).plots(Findings(self.settings, summary, self.analysis.tables))
         name, plot = next(iter(plots.items()))
         return name, plot.figure()
-
-
-def _with_sampler_for(model: Model, settings: ModelSettings) -> ModelSettings:
-    """The chains and warm-up that the user has left out. config.yaml records them, so a run resumes with its own."""
-    sampler = settings.sampler
-    if sampler.method == "nuts":
-        return settings
-    chosen: dict[str, int] = {}
-    if "chains" not in sampler.model_fields_set and sampler.draws is None and model.affords_many_chains:
-        chosen["chains"] = MANY_CHAINS
-    warmup = model.enough_warmup(chosen.get("chains", sampler.chains))
-    if "warmup" not in sampler.model_fields_set and warmup is not None:
-        chosen["warmup"] = warmup
-    return settings.model_copy(update={"sampler": sampler.model_copy(update=chosen)})
 
 
 def _shares_sites(settings: ModelSettings, workers: Workers) -> bool:

@@ -1,5 +1,6 @@
 """Starting, resuming and opening one run."""
 
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -14,11 +15,13 @@ from bayes_epi.config.settings import ModelSettings
 from bayes_epi.data.corrections import as_first_read
 from bayes_epi.engine.distributed.workers import Workers, join_workers
 from bayes_epi.engine.run import Run
+from bayes_epi.engine.stages import stages_kept_by
 from bayes_epi.errors import InputError, listing
 from bayes_epi.job import Job
 from bayes_epi.models import find_model
 from bayes_epi.outputs.provenance import RESUMABLE_KEYS
 from bayes_epi.outputs.run_folder import PROVENANCE_KEY, RunFolder
+from bayes_epi.outputs.stages import StageKeeper
 from bayes_epi.outputs.terminal import format_data_used, new_console, show_notes
 from bayes_epi.result import Result
 
@@ -46,36 +49,41 @@ def fit(config: Config, overrides: Overrides = (), *, out: Location | None = Non
     settings, workers = read_settings(config, overrides), join_workers()
     if out is not None:
         workers.first_does(RunFolder(Path(out)).require_unused)
-    job = Job.prepare(settings, workers)
-    job.require_memory()
-    name = settings.model if isinstance(config, Mapping) else Path(config).stem
-    folder = workers.first_does(lambda: RunFolder.under_logs(name) if out is None else RunFolder.made(Path(out)))
-    with _locked(folder, workers):
-        workers.first_does(folder.require_unused)
+    name, console = settings.model if isinstance(config, Mapping) else Path(config).stem, _console(quiet, workers)
+    with ExitStack() as stack:
+        new = _NewFolder(settings, name, out, workers, stack)
+        with new.given_up_on_bad_input(), stages_kept_by(StageKeeper(new.claim_for_stage, settings, workers, console)):
+            job = Job.prepare(settings, workers)
+            job.require_memory()
+        folder = new.claim()
         _write_config(job, folder)
-        run, checkpoint = job.start(folder)
-        console = _introduce(job, run, folder, quiet)
-        return _conclude(job.complete(folder, run, checkpoint, console), console, workers)
+        with stages_kept_by(StageKeeper(lambda: folder, job.settings, workers, console)):
+            run, checkpoint = job.start(folder)
+            _introduce(job, run, folder, console)
+            return _conclude(job.complete(folder, run, checkpoint, console), console, workers)
 
 
 def resume(folder: Location, overrides: Overrides = (), *, quiet: bool = False) -> Result:
     """Go on after an interruption, or draw more with `{"sampler.draws": n}`."""
     run_folder, changes, workers = RunFolder(Path(folder)), parse_overrides(overrides), join_workers()
+    console = _console(quiet, workers)
     with as_first_read(run_folder.first_format()), _locked(run_folder, workers):
-        job = _resumed_job(run_folder, changes, workers)
-        job.require_memory()
-        run, checkpoint = job.start(run_folder)
-        run.check_if_due()
-        if run.finished and workers.first_does(run_folder.summary.exists):
-            console = new_console(quiet or not workers.is_first)
-            console.print(f"{run_folder.path} is already finished. To draw more, set a larger sampler.draws.")
-            result = load(folder)
-            result._announce(console)
-            return _conclude(result, console, workers)
-        workers.first_does(run_folder.reopen)
-        _write_config(job, run_folder)
-        console = _introduce(job, run, run_folder, quiet)
-        return _conclude(job.complete(run_folder, run, checkpoint, console), console, workers)
+        settings = _resumed_settings(run_folder, changes)
+        with stages_kept_by(StageKeeper(lambda: run_folder, settings, workers, console)):
+            job = Job.prepare(settings, workers)
+            _require_same_data(job, run_folder)
+            job.require_memory()
+            run, checkpoint = job.start(run_folder)
+            run.check_if_due()
+            if run.finished and workers.first_does(run_folder.summary.exists):
+                console.print(f"{run_folder.path} is already finished. To draw more, set a larger sampler.draws.")
+                result = load(folder)
+                result._announce(console)
+                return _conclude(result, console, workers)
+            workers.first_does(run_folder.reopen)
+            _write_config(job, run_folder)
+            _introduce(job, run, run_folder, console)
+            return _conclude(job.complete(run_folder, run, checkpoint, console), console, workers)
 
 
 def load(folder: Location) -> Result:
@@ -125,6 +133,46 @@ def _is_path(key: str) -> bool:
     return key.endswith(".path")
 
 
+class _NewFolder:
+    """Claimed as late as it can be, so that bad input leaves nothing behind. It stays locked until `stack` closes."""
+
+    def __init__(
+        self, settings: ModelSettings, name: str, out: Location | None, workers: Workers, stack: ExitStack
+    ) -> None:
+        self._settings, self._name, self._out, self._workers, self._stack = settings, name, out, workers, stack
+        self._folder: RunFolder | None = None
+        self._existed = out is not None and Path(out).exists()
+
+    def claim(self) -> RunFolder:
+        if self._folder is None:
+            folder = self._workers.first_does(self._make)
+            self._stack.enter_context(_locked(folder, self._workers))
+            self._workers.first_does(folder.require_unused)
+            self._folder = folder
+        return self._folder
+
+    def claim_for_stage(self) -> RunFolder:
+        """With a config, so that a run that stops there can be resumed."""
+        folder = self.claim()
+        self._workers.first_does(lambda: folder.write_config(self._settings, {}))
+        return folder
+
+    @contextmanager
+    def given_up_on_bad_input(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            if self._folder and self._workers.is_first:
+                self._folder.discard_stages()
+                self._stack.close()
+                if not self._existed:
+                    shutil.rmtree(self._folder.path)
+            raise
+
+    def _make(self) -> RunFolder:
+        return RunFolder.under_logs(self._name) if self._out is None else RunFolder.made(Path(self._out))
+
+
 @contextmanager
 def _locked(folder: RunFolder, workers: Workers) -> Iterator[None]:
     with ExitStack() as stack:
@@ -138,7 +186,7 @@ def _write_config(job: Job, folder: RunFolder) -> None:
         raise InputError(f"Not every worker can see {folder.path}. Choose an --out on a file system that they share.")
 
 
-def _resumed_job(folder: RunFolder, changes: dict[str, Any], workers: Workers) -> Job:
+def _resumed_settings(folder: RunFolder, changes: dict[str, Any]) -> ModelSettings:
     allowed = [f"sampler.{key}" for key in RESUMABLE_KEYS]
     if fixed := [key for key in changes if key not in allowed and not _is_path(key)]:
         raise InputError(
@@ -148,17 +196,25 @@ def _resumed_job(folder: RunFolder, changes: dict[str, Any], workers: Workers) -
     values, provenance = folder.read_config()
     settings = _validated(values, changes, str(folder.config), folder.path)
     settings.model_fields_set.difference_update(provenance.get("left_out", ()))
-    job = Job.prepare(settings, workers)
-    if changed := [key for key, digest in job.analysis.digests.items() if provenance["sha256"].get(key) != digest]:
+    return settings
+
+
+def _require_same_data(job: Job, folder: RunFolder) -> None:
+    """A run that stopped in a stage of its preparation has recorded no data yet."""
+    stored = folder.read_config()[1]["sha256"]
+    if stored and (changed := [key for key, digest in job.analysis.digests.items() if stored.get(key) != digest]):
         raise InputError(
             f"The data at {listing(changed)} have changed since the run in {folder.path} began. "
             f"Set {changed[0]} to the original data, or start a new run with `fit`."
         )
-    return job
 
 
-def _introduce(job: Job, run: Run, folder: RunFolder, quiet: bool) -> Console:
-    console, data_used = new_console(quiet or not job.workers.is_first), job.analysis.tables["data_used"]
+def _console(quiet: bool, workers: Workers) -> Console:
+    return new_console(quiet or not workers.is_first)
+
+
+def _introduce(job: Job, run: Run, folder: RunFolder, console: Console) -> None:
+    data_used = job.analysis.tables["data_used"]
     if len(data_used) <= MOST_PRINTED_SITES:
         console.print(format_data_used(data_used))
     else:
@@ -166,7 +222,6 @@ def _introduce(job: Job, run: Run, folder: RunFolder, quiet: bool) -> Console:
     show_notes(console, job.analysis.notes)
     place = f"{job.device}, with the {run.sharing}," if run.sharing else job.device
     console.print(f"Sampling on {place} into {folder.path}. Watch with: tensorboard --logdir {folder.path.parent}")
-    return console
 
 
 def _conclude(result: Result, console: Console, workers: Workers) -> Result:

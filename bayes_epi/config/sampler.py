@@ -20,7 +20,7 @@ class SamplerSettings(Section):
     chains: Whole = Field(4, ge=1)
     """Chains, all run in one batch. Left out along with `draws`, the smallest lag and pooling models take 16."""
     warmup: Whole = Field(200, ge=0)
-    """Iterations that tune the steps and are not kept. Left out, small lag models take 30 or 60, and plain pooling 5."""
+    """Iterations that tune the steps and are not kept. Left out, small lag and pooling models take 5 to 60."""
     draws: Whole | None = Field(None, ge=LEAST_DRAWS)
     """Draws kept from each chain. Left out, the run goes on until it has converged."""
     max_draws: Whole = Field(20_000, ge=LEAST_DRAWS)

@@ -72,12 +72,12 @@ class Checkpoint(Observer):
         if path.exists() and (saved := self._read(path))["fingerprint"] == self._fingerprint:
             return saved["choice"]
         choice = choose()
-        self.folder.mkdir(exist_ok=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
         _save({"choice": choice, "fingerprint": self._fingerprint}, path)
         return choice
 
     def _write(self, run: Run, snapshot: dict[str, Any]) -> None:
-        self.folder.mkdir(exist_ok=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
         if segment := run.draws.take_unsaved():
             _save({"draws": segment}, self._segment_file(self._segments))
             self._segments += 1

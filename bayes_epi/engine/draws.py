@@ -1,7 +1,7 @@
 """The draws that a run has kept."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -67,6 +67,12 @@ class Draws:
     def restore(self, segment: State, device: torch.device) -> None:
         self._reported.extend(segment["reported"].to(device))
         self._saved_count = self.count = self.count + len(segment["reported"])
+
+    def recall(self, segments: Iterable[State], device: torch.device) -> None:
+        """For a finished run that has saved all its draws: bring the stored ones back into memory."""
+        for segment in segments:
+            for name in segment.keys() - {"reported"}:
+                self._unsaved[name].extend(segment[name].to(device))
 
 
 class _Growing:

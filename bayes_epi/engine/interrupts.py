@@ -20,8 +20,8 @@ _STDOUT, _STDERR = 1, 2
 
 
 class SaveOnSignal(Observer):
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        self._checkpoint = checkpoint
+    def __init__(self, checkpoint: Checkpoint, run_folder: Path | None = None) -> None:
+        self._checkpoint, self._run_folder = checkpoint, run_folder or checkpoint.folder.parent
         self._received: int | None = None
 
     def listening(self) -> AbstractContextManager[None]:
@@ -30,7 +30,7 @@ class SaveOnSignal(Observer):
     def after_sweep(self, run: Run) -> None:
         if run.workers.any(self._received is not None):
             self._checkpoint.save(run)
-            raise Interrupted(max(run.workers.gather(self._received or 0)), self._checkpoint.folder.parent)
+            raise Interrupted(max(run.workers.gather(self._received or 0)), self._run_folder)
 
     def _note(self, number: int) -> None:
         if self._received == number == signal.SIGINT:  # a second Ctrl-C does not wait

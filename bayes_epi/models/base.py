@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 from torch import Generator
 
+from bayes_epi.config.sampler import MANY_CHAINS, SamplerSettings
 from bayes_epi.config.section import Section
 from bayes_epi.config.settings import ModelSettings
 from bayes_epi.engine.block import State
@@ -52,6 +53,18 @@ class Model(Target):
     def enough_warmup(self, chains: int) -> int | None:
         """Where fewer iterations than the usual tune it, how many."""
         return None
+
+    def suited(self, sampler: SamplerSettings) -> SamplerSettings:
+        """With the chains and warm-up that were left out. config.yaml records them, so a run resumes with its own."""
+        if sampler.method == "nuts":
+            return sampler
+        chosen: dict[str, int] = {}
+        if "chains" not in sampler.model_fields_set and sampler.draws is None and self.affords_many_chains:
+            chosen["chains"] = MANY_CHAINS
+        warmup = self.enough_warmup(chosen.get("chains", sampler.chains))
+        if "warmup" not in sampler.model_fields_set and warmup is not None:
+            chosen["warmup"] = warmup
+        return sampler.model_copy(update=chosen)
 
     def for_sizing(self) -> "Model":
         """A model that needs as much memory, and starts at once."""

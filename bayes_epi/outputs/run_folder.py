@@ -1,6 +1,7 @@
 """The run folder: its files, its lock, and the rule that nothing overwrites a finished run."""
 
 import json
+import shutil
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import datetime
@@ -74,6 +75,12 @@ class RunFolder:
             raise InputError(f"{self.path} already holds a run. Go on with it by `resume`, or choose another --out.")
         if self.path.is_file() or any(not _is_scrap(path) for path in self.path.glob("*")):
             raise InputError(f"{self.path} is not an empty folder. Choose another --out.")
+
+    def discard_stages(self) -> None:
+        """Empty a folder whose main run has not begun."""
+        for path in (self.checkpoint, self.tensorboard):
+            shutil.rmtree(path, ignore_errors=True)
+        self.config.unlink(missing_ok=True)
 
     def write_config(self, settings: ModelSettings, digests: dict[str, str]) -> None:
         versions = {"bayes_epi": __version__} | {package: version(package) for package in _PACKAGES}

@@ -29,7 +29,11 @@ class TensorBoard(Observer):
     """Only headline quantities get charts. All others count in `r_hat/worst` and `ess/least`."""
 
     def __init__(
-        self, folder: Path, run: Run, config: str, figure: Callable[[pd.DataFrame], tuple[str, Figure]]
+        self,
+        folder: Path,
+        run: Run,
+        config: str = "",
+        figure: Callable[[pd.DataFrame], tuple[str, Figure]] | None = None,
     ) -> None:
         def writer(path: Path) -> EventLog:
             return EventLog(path, run.iteration + 1)  # which hides what a killed run wrote after its last checkpoint
@@ -40,7 +44,8 @@ class TensorBoard(Observer):
         self._columns = _charted_columns(run)
         self._acceptance: list[dict[str, Tensor]] = []
         self._flushed_at, self._draw_at = time.monotonic(), time.monotonic() + FIRST_FIGURE_SECONDS
-        self._main.add_config(config, run.iteration + 1)
+        if config:
+            self._main.add_config(config, run.iteration + 1)
 
     def after_sweep(self, run: Run) -> None:
         self._acceptance.append(run.last_acceptance)
@@ -79,7 +84,7 @@ class TensorBoard(Observer):
     def _write_distributions(self, run: Run) -> None:
         for tag, column in self._columns.items():
             self._main.add_histogram(f"posterior/{tag}", run.draws.reported[0, column], run.iteration)
-        if not run.finished:  # the report then draws it
+        if self._figure and not run.finished:  # at the end, the report draws it
             name, figure = self._figure(summarise(run))
             self._main.add_image(tags([name])[name], as_png(figure, FIGURE_DPI), run.iteration)
 

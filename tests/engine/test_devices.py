@@ -53,6 +53,7 @@ CONFIGS = {
     ),
     "cohort_hamiltonian": lambda: cohort_config({"exposure.prior.kind": ["independent", "sparse"]}, family="binomial"),
     "pooling": lambda: pooling_config({"covariates": "x"}, sites=8, pooled=(0, 0)),
+    "pooling_tabulated": lambda: pooling_config(sites=8),
     "pooling_nested": lambda: nested_config(outcomes=2, strata=True, predict={"path": nested_table()[:2]}),
     "pooling_spatial": lambda: pooling_config(sites=8, spatial_range=100),
     "everson_morris": lambda: pooling_config({"prior.kind": "uniform", "sampler.method": "everson_morris"}, sites=8),

@@ -85,7 +85,7 @@ class SourcesModel(Model):
 
     def _weighed(self) -> pd.DataFrame:
         seed, most = self.settings.sampler.seed, self.settings.candidate_draws
-        candidates = [(self.receptor_of(name), self.found(name)) for name in self.patterns]
+        candidates = {name: (self.receptor_of(name), self.found(name)) for name in self.patterns}
         return candidates_table(self.patterns, weigh_all(candidates, seed, most), self.labels.species)
 
     @cached_property

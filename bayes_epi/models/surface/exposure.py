@@ -16,6 +16,7 @@ from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.config.settings import Places, Windows
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.engine.run import Run
+from bayes_epi.engine.stages import complete_stage
 from bayes_epi.errors import InputError, Note
 from bayes_epi.models.batching import grouped
 from bayes_epi.models.surface.data.monitors import Monitors, SurfaceForm, read_monitors
@@ -65,7 +66,7 @@ def fit_surface(
     notes += field_notes(model.field)
     fitted = FittedSurface.of(model.field, {})
     if model.field.estimated:
-        run = Run(model, SamplerSettings(seed=seed), device).complete()
+        run = complete_stage("surface", Run(model, SamplerSettings(seed=seed), device), table.digest)
         fitted, facts, tables["surface"] = model.fitted(run), run_facts(run, []), summarise(run).reset_index()
         notes.append(Note(f"The surface: {facts['verdict'].split(' Draw more')[0]}", not facts["converged"]))
         notes += [Note(**note) for note in facts["notes"]]

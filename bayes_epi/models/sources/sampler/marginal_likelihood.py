@@ -1,6 +1,6 @@
 """One candidate's marginal likelihood of the species, by bridge sampling with the contributions integrated out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.engine.block import State
 from bayes_epi.engine.run import Run
+from bayes_epi.engine.stages import complete_stage
 from bayes_epi.engine.stopping import has_converged
 from bayes_epi.engine.target import Quantity, Target
 from bayes_epi.kernels.bridge import NormalProposal, bridge
@@ -55,27 +56,29 @@ class _Candidate(Target):
         return self.receptor.results(state) | {"loadings": loadings, "others": others}
 
 
-def weigh_all(candidates: Sequence[tuple[Receptor, Search]], seed: int, most_draws: int) -> list[MarginalLikelihood]:
+def weigh_all(
+    candidates: Mapping[str, tuple[Receptor, Search]], seed: int, most_draws: int
+) -> list[MarginalLikelihood]:
     """The marginal likelihood of each candidate, for one data set.
 
     A candidate with too many sources may never converge, so only a contender gets every draw.
     """
-    first = [weigh(*candidate, seed, min(FIRST_DRAWS, most_draws)) for candidate in candidates]
+    first = [weigh(*each, seed, min(FIRST_DRAWS, most_draws), f"candidate_{name}") for name, each in candidates.items()]
     best = max(float(found.log_marginal.nan_to_num(-torch.inf)) for found in first)
     return [
         found
         if most_draws <= FIRST_DRAWS or found.converged or found.log_marginal < best - OUT_OF_REACH
-        else weigh(*candidate, seed, most_draws)
-        for candidate, found in zip(candidates, first, strict=True)
+        else weigh(*each, seed, most_draws, f"contender_{name}")
+        for (name, each), found in zip(candidates.items(), first, strict=True)
     ]
 
 
 @torch.no_grad()
-def weigh(receptor: Receptor, found: Search, seed: int, most_draws: int) -> MarginalLikelihood:
+def weigh(receptor: Receptor, found: Search, seed: int, most_draws: int, stage: str = "") -> MarginalLikelihood:
     """Estimates log p(X | candidate). Draws until convergence shape the proposal, and later ones enter the bridge."""
     receptor = receptor.species_alone()
     settings = SamplerSettings(chains=CHAINS, warmup=WARMUP, max_draws=most_draws, seed=seed)
-    run = Run(_Candidate(receptor, found), settings, receptor.readings.values.device).complete()
+    run = complete_stage(stage, Run(_Candidate(receptor, found), settings, receptor.readings.values.device))
     loadings, others = (run.draws[name].flatten(-2).mT for name in ("loadings", "others"))
     coordinates = Coordinates(receptor, loadings.mean(1, keepdim=True))
     proposal, scale = NormalProposal.fitted(coordinates.of(loadings, others)), receptor.profiles.scale

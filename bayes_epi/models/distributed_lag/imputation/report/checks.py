@@ -13,7 +13,8 @@ from torch import Tensor
 from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.engine.distributed.shared_run import start_run
 from bayes_epi.engine.distributed.site_share import WHOLE, SiteShare
-from bayes_epi.engine.target import Target
+from bayes_epi.engine.stages import complete_stage
+from bayes_epi.models.base import Model
 from bayes_epi.models.distributed_lag.imputation.data.day_index import DayIndex, put_
 from bayes_epi.models.distributed_lag.imputation.sampler.exposure import Autoregression, ExposureModel
 from bayes_epi.ops.autoregression import whitening_filters
@@ -24,9 +25,10 @@ DAILY_ROWS = r"^(?:cumulative|joint_cumulative|lag_effect)(?:\[|$)"
 USUAL_INTERVAL = 3
 
 
-def daily_only_table(model: Target, seed: int, device: torch.device) -> pd.DataFrame:
+def daily_only_table(model: Model, seed: int, device: torch.device) -> pd.DataFrame:
     workers = model.site_share.workers
-    run = start_run(model, SamplerSettings(seed=seed, max_draws=DAILY_MOST_DRAWS), device, workers).complete()
+    settings = model.suited(SamplerSettings(seed=seed, max_draws=DAILY_MOST_DRAWS))
+    run = complete_stage("daily_only", start_run(model, settings, device, workers))
     return workers.first_does(lambda: summarise(run)).filter(regex=DAILY_ROWS, axis=0).reset_index()
 
 

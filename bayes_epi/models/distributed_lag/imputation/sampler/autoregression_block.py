@@ -33,8 +33,8 @@ from bayes_epi.ops import random
 
 SCOPE = "autoregression_"
 WALK_ROUNDS, ACCEPTANCE_GOAL = 2, 0.4
-# In the joint model, sweeps between its updates. The curves mix more slowly than it does, and cost less.
-JOINT_EVERY = 3
+# In the joint model, sweeps between its updates. It costs more than all the other blocks together.
+JOINT_EVERY = 4
 SCORES_STATE = (
     *SCORES,
     Variable("walk.step", "", "the chance that a chain takes each move of the walk"),
