@@ -63,6 +63,14 @@ def against_nuts(bench: Bench) -> Row:
     return Row(work, f"{ours:.1f} ESS/s", peer, ours / rate, "30", _joint(bench, DRAWS).gigabytes)
 
 
+def against_release(bench: Bench) -> Row:
+    length = (f"sampler.draws={DRAWS}", f"sampler.warmup={WARMUP}")
+    theirs = bench.fit_with_release(_config(bench, SPARSE), *JOINT, *length).ess_rate(CURVE)
+    ours, peer = _joint(bench, DRAWS).ess_rate(CURVE), f"{theirs:.2g} ESS/s, release 1"
+    work = "Imputation, `joint`, against release 1"
+    return Row(work, f"{ours:.1f} ESS/s", peer, ours / theirs, "4", _joint(bench, DRAWS).gigabytes)
+
+
 def against_complete_data(bench: Bench) -> Row:
     ours, complete = (bench.fit(_config(bench, sparse), *SETTINGS) for sparse in (SPARSE, 0))
     assert bayes_epi.load(ours.folder).converged
@@ -90,6 +98,7 @@ def two_workers(bench: Bench) -> Row:
 
 BENCHMARKS = {
     "joint_nuts": against_nuts,
+    "joint_release": against_release,
     "expected": against_complete_data,
     "imputation_memory": memory,
     "two_workers": two_workers,

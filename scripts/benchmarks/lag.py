@@ -23,11 +23,12 @@ SETTINGS = (
     "lags.max=13",
     "family=poisson",
     f"prior={{national_sd: {SCALE}, site_sd: {{half_normal: {SCALE}}}}}",
-    "sampler.chains=8",
+    "sampler.chains=32",
+    "sampler.warmup=30",
     "sampler.device=cpu",
 )
 CURVE = r"cumulative|lag_effect.*"
-DRAWS = 1000
+DRAWS = 400
 
 
 @cache
@@ -61,7 +62,7 @@ def against_the_paper(bench: Bench) -> Row:
     r, ours = _r_times(bench), _fit(bench).ess_rate(CURVE)
     peer = f"{1 / r['sweep']:.2f} sweeps/s, `glm.fit` in R {r['version']}"
     work = "Lag curve, against the paper's algorithm"
-    return Row(work, f"{ours:.0f} ESS/s", peer, ours * r["sweep"], "75", _fit(bench).gigabytes)
+    return Row(work, f"{ours:.0f} ESS/s", peer, ours * r["sweep"], "300", _fit(bench).gigabytes)
 
 
 def against_nuts(bench: Bench) -> Row:
