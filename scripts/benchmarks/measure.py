@@ -3,7 +3,6 @@
 import compileall
 import io
 import json
-import tarfile
 import os
 import re
 import shutil
@@ -11,6 +10,7 @@ import socket
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import timeit

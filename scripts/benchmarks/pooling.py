@@ -84,7 +84,7 @@ def _by_sampling(bench: Bench, outcomes: int, method: str, **sampler: int) -> Ro
 BENCHMARKS = {
     "pooling_one": lambda bench: _by_quadrature(bench, 1, "1"),
     "pooling_batch": lambda bench: _by_quadrature(bench, BATCH, "20"),
-    "pooling_draws": lambda bench: _by_sampling(bench, 1, "gibbs", chains=128, warmup=2, draws=8),
+    "pooling_draws": lambda bench: _by_sampling(bench, 1, "gibbs", chains=256, warmup=2, draws=16),
     "pooling_four": lambda bench: _by_sampling(bench, 4, "gibbs", chains=32, warmup=60, draws=60),
     "pooling_wishart": lambda bench: _by_sampling(bench, 4, "everson_morris", chains=32, warmup=3, draws=30),
 }

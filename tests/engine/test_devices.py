@@ -72,7 +72,7 @@ SOLVERS = {
 
 EVERY = CONFIGS | SOLVERS
 # Those of one seeded sweep. All are the stopping checks of a solver or a rejection loop.
-HOST_READS = {"polya_gamma": 5, "lag_profile": 6, "joint_profile": 25}
+HOST_READS = {"polya_gamma": 5, "lag_profile": 7, "joint_profile": 26}
 QUICK = ("shared_curve", "multicentre")
 SHORT = {"sampler.warmup": 12, "sampler.draws": 4, "sampler.chains": 2, "checks.draws": 2}
 

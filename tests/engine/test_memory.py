@@ -69,7 +69,7 @@ def out_of_gpu_memory():
 def test_running_out_gives_advice_on_chains(fail, tmp_path, monkeypatch):
     sweep = Chains.sweep
     monkeypatch.setattr(
-        Chains, "sweep", lambda self, generator, phase=None: fail() if phase else sweep(self, generator)
+        Chains, "sweep", lambda self, generator, phase=None, _=0: fail() if phase else sweep(self, generator)
     )
     with pytest.raises(InputError, match=r"Memory ran out.*sampler\.chains"):
         bayes_epi.fit(lag_config(), out=tmp_path, quiet=True)

@@ -77,6 +77,7 @@ def test_a_scoped_schema_shares_only_the_sites():
         check_state(schema, zeros(x=(3, 2), a_x=(4, 2)))
 
 
-def test_former_names_become_the_present_ones():
+def test_former_names_become_the_present_ones_and_undeclared_ones_go():
     stored = {"x": 1, "spread": 2, "a_spread": 3, "a_": 4}
-    assert renamed([*SCHEMA, *scoped("a_", SCHEMA)], stored) == {"x": 1, "sd": 2, "a_sd": 3, "a_": 4}
+    assert renamed([*SCHEMA, *scoped("a_", SCHEMA)], stored) == {"x": 1, "sd": 2, "a_sd": 3}
+    assert renamed([], stored) == stored

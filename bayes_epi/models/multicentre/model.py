@@ -87,9 +87,7 @@ class MulticentreModel(Model):
         self.precisions = PrecisionBlock(chunks, settings.prior.precision_parameters, variance_unit, share)
         self.exposures = ExposureBlock(chunks, self.log_sd)
         self.rescaling = RescalingBlock(self.exposures, share.cut(covariates.columns), prior, share)
-        self.blocks: list[Block] = [self.coefficients, self.precisions]
-        if share.any(self.log_sd.any()):
-            self.blocks += [self.exposures, self.rescaling] if self.rescaling.is_worthwhile else [self.exposures]
+        self.blocks = self._blocks()
         self._pairs = torch.triu_indices(chunks.subgroups, chunks.subgroups, 1, device=centres.device)
         self.quantities = self._quantities()
 
@@ -150,6 +148,12 @@ class MulticentreModel(Model):
         values = {"national_scaled": state["national"] / self.prior.scale, "shape": shape, "rate": rate}
         values |= {"coefficient_precision": spread**-2} if self.prior.precision else {"spread": spread}
         return values | {name: state[name] for name in ("site_raw", "precision", "exposure_noise")}
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [self.coefficients, self.precisions]
+        if not self.site_share.any(self.log_sd.any()):
+            return blocks
+        return [*blocks, self.exposures, *([self.rescaling] if self.rescaling.is_worthwhile else [])]
 
     def _slopes(self, coefficients: Tensor) -> Tensor:
         slopes = self.settings.increment * coefficients[..., -self.chunks.subgroups :]

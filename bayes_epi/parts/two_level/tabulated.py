@@ -22,8 +22,7 @@ EVEN_SHARE = 1e-3
 class TabulatedGibbs(CollapsedGibbs):
     """Proposes from a histogram of the marginal density, whatever the present value, and corrects by Metropolis.
 
-    The cells widen toward the tails as the nodes of `Quadrature` do. The chains take their proposals from separate
-    strata of the histogram, in a random order. Each is still a draw from the whole, and their mean is more precise.
+    The cells widen toward the tails as the nodes of `Quadrature` do.
     """
 
     def start(self, state: State) -> State:
@@ -33,8 +32,8 @@ class TabulatedGibbs(CollapsedGibbs):
 
     def move_hyperparameters(self, state: State, generator: Generator) -> Step:
         edges, below, _ = self._table
-        order, jitter, within = random.uniform((3, *state["log_density"].shape), generator)
-        cell = self._cell(below, (order.argsort(-1) + jitter) / order.shape[-1])
+        share, within = (random.uniform(state["log_density"].shape, generator) for _ in range(2))
+        cell = self._cell(below, share)
         position = pick(edges, cell).lerp(pick(edges, cell + 1), within)
         proposed = self.hierarchy.at_site_prior(state, position[..., None])
         log_ratio = self.log_weight(proposed) - self.log_weight(state)

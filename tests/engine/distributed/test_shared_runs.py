@@ -17,6 +17,7 @@ from bayes_epi.engine.run import Observer, Run
 from bayes_epi.engine.sites import Streams
 from bayes_epi.job import Job
 from bayes_epi.models.distributed_lag.imputation.report import checks
+from bayes_epi.models.distributed_lag.imputation.sampler.scores import TRIES
 from bayes_epi.models.distributed_lag.imputation.sampler.vecchia import Patterns
 from bayes_epi.ops import random
 from bayes_epi.parts.families.laplace import FullLikelihood
@@ -123,7 +124,10 @@ def sample_in_step(workers, name):
         return wave(shape) * (shape[2:] not in missing_days)
 
     def uniform(shape, generator):
-        return real["uniform"](shape, generator) if isinstance(generator, Streams) else 0.5 + 0.4 * wave(shape)
+        if isinstance(generator, Streams):
+            return real["uniform"](shape, generator)
+        # Scores from the prior would be the same at every site, and their spread would then collapse into rounding.
+        return (0.5 + 0.4 * wave(shape)) * (2 / 3 if shape[3:] == (1, TRIES) else 1)
 
     def gamma(shape, generator):
         return real["gamma"](shape, generator) if isinstance(generator, Streams) else shape + wave(shape.shape)

@@ -12,7 +12,7 @@ import bayes_epi
 from bayes_epi import InputError
 from bayes_epi.config.load import override
 from bayes_epi.models.pooling.sampler.reml import fixed_state
-from bayes_epi.outputs.report import Report
+from bayes_epi.result import Result
 from bayes_epi.toolkit import sample
 from tests.support.nested import daily_table
 from tests.support.proofs import analyse
@@ -43,7 +43,7 @@ def config(tmp_path_factory):
         data = {"path": daily_table(), "site": "site", "date": "date", "outcome": "deaths", "exposure": ["pm", "temp"]}
         keys = {"data": data, "lags": {"max": 1}, "increment": "iqr", "likelihood": "normal", "checks": {"draws": 0}}
         keys = override({"model": "distributed_lag", "sampler": SHORT} | keys, RUNS[run])
-        with patch.object(Report, "page", lambda *_: ""):
+        with patch.object(Result, "_write_report", lambda _: None):
             return bayes_epi.fit(keys, out=tmp_path_factory.mktemp(run), quiet=True).folder
 
     def pooling(run, overrides=None):

@@ -16,6 +16,7 @@ from bayes_epi.models.pooling.model import PoolingModel
 from bayes_epi.models.pooling.settings import PoolingSettings
 from bayes_epi.ops.space import distances
 from bayes_epi.parts.priors.covariance import HalfNormalCovariance
+from bayes_epi.parts.two_level.tabulated import TabulatedGibbs
 from bayes_epi.toolkit import sample, summarise
 from tests.support.examples import pooling_config
 from tests.support.proofs import (
@@ -117,6 +118,12 @@ def test_calibration_fails_when_a_jacobian_is_left_out(monkeypatch):
         HalfNormalCovariance, "_correlation_jacobian", lambda self, position: -(position[..., 2] ** 2) / 8
     )
     assert calibrate(2) < FAMILY_ERROR
+
+
+@pytest.mark.slow
+def test_calibration_fails_when_the_tables_own_density_is_left_out(monkeypatch):
+    monkeypatch.setattr(TabulatedGibbs, "log_weight", lambda self, point: point["log_density"])
+    assert calibrate(1) < FAMILY_ERROR
 
 
 # 3. Against something that we did not write

@@ -50,6 +50,7 @@ from bayes_epi.models.distributed_lag.report.attributable import Attribution
 from bayes_epi.models.distributed_lag.settings import NO_JOINT_DENSITY, LagModelSettings
 from bayes_epi.models.distributed_lag.strata import SeparateCurvesModel
 from bayes_epi.ops import random
+from bayes_epi.ops.linalg import matvec
 from bayes_epi.parts.families import Family
 from bayes_epi.parts.families.base import OwnParameters
 
@@ -141,7 +142,7 @@ class ImputedLagModel(LagModel):
             assert generator
             noise = random.normal((*effects.shape[:-1], health.confounders.shape[-1]), generator)
         nuisance = health.for_state(state).nuisance_mean(effects) + noise
-        return health.family.moved(health.change(health.exposure_change(expanded, effects), nuisance))
+        return health.family.moved(health.exposure_change(expanded, effects) + matvec(health.confounders, nuisance))
 
     def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
         return {}

@@ -15,6 +15,7 @@ from bayes_epi.models.multicentre.model import MulticentreModel
 from bayes_epi.models.multicentre.sampler.coefficient_block import CoefficientBlock, CoefficientPrior
 from bayes_epi.models.multicentre.sampler.exposure_block import ExposureBlock
 from bayes_epi.models.multicentre.sampler.precision_block import PrecisionBlock
+from bayes_epi.models.multicentre.sampler.rescaling_block import RescalingBlock
 from bayes_epi.models.multicentre.settings import MulticentreSettings
 
 
@@ -54,9 +55,8 @@ class _StackedModel(MulticentreModel):
         self.coefficients = CoefficientBlock(self.chunks, self.covariates.columns, self.prior)
         self.precisions = PrecisionBlock(self.chunks, self.settings.prior.precision_parameters, units)
         self.exposures = ExposureBlock(self.chunks, self.log_sd)
-        self.blocks = [self.coefficients, self.precisions]
-        if self.log_sd.any():
-            self.blocks.append(self.exposures)
+        self.rescaling = RescalingBlock(self.exposures, self.covariates.columns, self.prior)
+        self.blocks = self._blocks()
 
     def _by_multiplier(self, value: Tensor) -> Tensor:
         return value
