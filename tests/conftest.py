@@ -12,6 +12,7 @@ import pytest
 import torch
 from PIL import Image
 
+from bayes_epi.allocator import reuse_freed_memory
 from bayes_epi.config.sampler import SamplerSettings
 
 
@@ -20,6 +21,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    reuse_freed_memory()
     # ArviZ stamps a file at its first import of the day, and workers that do so together crash. So do it before them.
     if config.getoption("numprocesses") and not hasattr(config, "workerinput"):
         subprocess.run([sys.executable, "-W", "ignore", "-c", "import arviz"], check=True)

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.renders_figures
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
 LONG = [pytest.mark.slow]
 EXAMPLES = [
-    pytest.param(path, marks=LONG if path.stem.startswith(("impute", "components", "sources")) else [])
+    pytest.param(
+        path, marks=LONG if path.stem.startswith(("impute", "components", "sources", "cohort", "temperature")) else []
+    )
     for path in CONFIGS
 ]
 

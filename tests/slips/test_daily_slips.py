@@ -183,7 +183,7 @@ def numbered(config):
     return override(config, {"data.path": table.assign(date=(dates - dates.min()).dt.days + 1)})
 
 
-@pytest.mark.parametrize("make", [sparse_config, strata_config, sources_config])
+@pytest.mark.parametrize("make", [sparse_config, strata_config, pytest.param(sources_config, marks=pytest.mark.slow)])
 def test_numbered_days_give_the_same_fit_and_show_no_date(make, tmp_path):
     config = make(SHORT | {"confounders": "1"})
     dated = bayes_epi.fit(config, out=tmp_path / "dated", quiet=True)

@@ -1,6 +1,7 @@
 """Runs on three workers against runs in one process, in memory."""
 
 import math
+from itertools import count
 from unittest.mock import patch
 
 import numpy as np
@@ -113,6 +114,8 @@ def sample_in_step(workers, name):
     """With a site's noise the same wherever the site is held, any sharing must give the very same chains."""
     real, clock = {name: getattr(random, name) for name in ("normal", "uniform", "gamma")}, Clock()
 
+    proposals = count()
+
     def wave(shape):
         by_chain = (clock.sweeps + 1.7 * torch.arange(shape[1]).double()).sin()
         return by_chain.reshape(-1, *[1] * (len(shape) - 2)).expand(*shape).clone()
@@ -120,14 +123,15 @@ def sample_in_step(workers, name):
     def normal(shape, generator):
         if isinstance(generator, Streams):
             return real["normal"](shape, generator)
+        if layouts and shape[4:] == (TRIES,):  # scores alike at every site would collapse their spread into rounding
+            sites = model.data.sites
+            whole = torch.Generator().manual_seed(next(proposals))
+            return sites.share.cut(real["normal"]((*shape[:2], len(sites.names), *shape[3:]), whole))
         # The missing days' noise has no site axis, and its meaning depends on which sites lie side by side.
         return wave(shape) * (shape[2:] not in missing_days)
 
     def uniform(shape, generator):
-        if isinstance(generator, Streams):
-            return real["uniform"](shape, generator)
-        # Scores from the prior would be the same at every site, and their spread would then collapse into rounding.
-        return (0.5 + 0.4 * wave(shape)) * (2 / 3 if shape[3:] == (1, TRIES) else 1)
+        return real["uniform"](shape, generator) if isinstance(generator, Streams) else 0.5 + 0.4 * wave(shape)
 
     def gamma(shape, generator):
         return real["gamma"](shape, generator) if isinstance(generator, Streams) else shape + wave(shape.shape)

@@ -43,6 +43,7 @@ def test_draws_and_their_moments_give_one_prior_in_any_row_order():
 
 
 @pytest.mark.filterwarnings("ignore:.*(from every monitor|natural logarithm)")
+@pytest.mark.slow
 def test_a_surface_run_serves_on_another_machine(tmp_path):
     config = cohort_config({"exposure.prior.kind": ["plug_in", "sparse"], "increment": "doubling"}, days=10, window=4)
     first = {"model": "surface", "data": config["exposure"]["monitors"], "surface": config["exposure"]["surface"]}

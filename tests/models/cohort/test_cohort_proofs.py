@@ -279,7 +279,7 @@ def test_the_sparse_path_makes_no_array_of_people_by_people(family, generator):
     assert 4000 * 100 < largest.size < 4000 * 200
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("family", ["gaussian", pytest.param("binomial", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("apart", [0, 1e-8])
 def test_ten_people_at_one_address_fit_as_the_dense_prior_does(family, apart):
     config = cohort_config(

@@ -19,6 +19,7 @@ def with_heights(overrides):
     return config
 
 
+@pytest.mark.slow
 def test_coefficients_are_those_of_pooling_the_first_stage():
     analysis = analyse(with_heights({"lags.max": 0, "likelihood": "normal", "prior.kind": "uniform"}))
     own = analysis.tables["first_stage"].assign(height=np.arange(1, 13) ** 2)

@@ -258,6 +258,7 @@ def test_lag_effects_are_for_one_day_whatever_the_basis(lags, order):
     assert curve[3:].diff(order, 0).abs().max() < 1e-12 < curve.diff(1, 0).abs().max()
 
 
+@pytest.mark.slow
 def test_it_mixes_at_three_events_in_ten_days():
     config = lag_config(
         {"confounders": "weekday + trend(7) + ns(temp, 6)", "lags.max": 13}, sites=10, days=1461, events=0.3

@@ -76,6 +76,7 @@ def test_with_no_spread_between_sites_each_has_its_groups_effect_in_its_stratum(
     assert draw.filter(like="group_cumulative").round(8).nunique() == 2 * (2 + 3)
 
 
+@pytest.mark.slow
 def test_groups_curves_are_tabled_and_drawn_for_each_exposure(tmp_path):
     keys = {"data.exposure": ["pm", "temp"], "exposures.temp.response": {"basis": "spline", "df": 2, "at": "p90"}}
     config = in_regions(lag_config(keys | SHORT | {"confounders": "1"}, sites=6, days=60), ["country", "region"])

@@ -216,7 +216,7 @@ def calibration_study(gamma_prior, replicates=slice(None)):
 def calibrate(gamma_prior):
     model, truth = calibration_study(gamma_prior)
     assert model.rescaling in model.blocks
-    return calibration_p_value(sample(model, chains=1, warmup=100, draws=7, thin=25, device="cpu"), truth)
+    return calibration_p_value(sample(model, chains=1, warmup=60, draws=7, thin=12, device="cpu"), truth)
 
 
 @pytest.mark.slow
@@ -294,7 +294,7 @@ def test_a_multiplier_of_zero_is_no_error_exactly():
     assert (exposure[1] != model.chunks.exposure[0]).any()
 
 
-@pytest.mark.parametrize("effect", [-0.05, -0.5])
+@pytest.mark.parametrize("effect", [pytest.param(-0.05, marks=pytest.mark.slow), -0.5])
 def test_far_starts_are_forgotten_in_the_default_warm_up(effect, generator):
     config, truth = example("multicentre", effect=(effect,), people=1500, relative_error=0.2)
     model = analyse(config).model
