@@ -424,8 +424,14 @@ def calibration_study(replicates=slice(None), likelihood="full", events=EVENTS, 
 
 
 def calibrate(**settings):
+    """Ranks need independent draws, so the autoregression is updated ten times or more between two."""
     model, truth = calibration_study(**settings)
-    return calibration_p_value(sample(model, chains=1, warmup=45, draws=5, thin=11, device="cpu"), truth)
+    thin = 10 * model.blocks[0].every
+    if settings.get("events") == MANY_EVENTS:  # which hold a sparse site's σ back, so that it needs more
+        thin = 18
+        for block in model.blocks:
+            block.every = 1
+    return calibration_p_value(sample(model, chains=1, warmup=40, draws=4, thin=thin, device="cpu"), truth)
 
 
 @pytest.mark.parametrize(

@@ -101,6 +101,8 @@ def calibration_study():
 
 def calibrate():
     model, truth = calibration_study()
+    for block in model.blocks:
+        block.every = 1  # so that the draws are nearly independent
     return calibration_p_value(sample(model, chains=1, warmup=100, draws=4, thin=25, device="cpu"), truth)
 
 

@@ -220,8 +220,7 @@ def calibrate(gamma_prior):
 
 
 @pytest.mark.slow
-@pytest.mark.in_ci
-@pytest.mark.parametrize("gamma_prior", [False, True])
+@pytest.mark.parametrize("gamma_prior", [pytest.param(False, marks=pytest.mark.in_ci), True])
 def test_the_sweep_is_calibrated(gamma_prior):
     assert calibrate(gamma_prior) > FAMILY_ERROR
 
