@@ -29,7 +29,9 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     # An idle worker takes tests from the end of another's queue, and would build these files' costly fixtures again.
-    items.sort(key=lambda item: item.path.name not in ("test_shared_runs.py", "test_torchrun.py"))
+    # The longest calibration starts early too, so that no worker is left with it at the end.
+    early = ("test_shared_runs.py", "test_torchrun.py", "test_imputation_proofs.py")
+    items.sort(key=lambda item: item.path.name not in early)
     if not config.getoption("device"):
         config.hook.pytest_deselected(items=[item for item in items if "device" in item.fixturenames])
         items[:] = [item for item in items if "device" not in item.fixturenames]

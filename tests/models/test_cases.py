@@ -7,11 +7,11 @@ import pytest
 from bayes_epi.toolkit import sample, summarise
 from tests.support.proofs import analyse
 
-CASES = ["nmmaps_lag_curve", "nmmaps_fixed_spread", "nmmaps_single_lag", "chicago_lag_curve"]
-CASES += ["mcaps_pooled", "ozone_by_region", "ozone_levels", "centres"]
-CASES += ["houston_linear", "houston_logistic", "elpaso"]
-CASES += ["chicago_temperature", "chicago_two_pollutants", "chicago_case_crossover"]
+CASES = ["nmmaps_lag_curve", "chicago_lag_curve", "mcaps_pooled", "ozone_by_region", "centres", "houston_linear"]
+CASES += ["elpaso", "chicago_temperature", "chicago_case_crossover"]
 TOO_LONG_FOR_CI = ["heat_pooled", "sources_and_deaths", "england_wales_temperature", "thinned_joint", "no_effect"]
+TOO_LONG_FOR_CI += ["nmmaps_fixed_spread", "nmmaps_single_lag", "ozone_levels", "houston_logistic"]
+TOO_LONG_FOR_CI += ["chicago_two_pollutants"]
 
 
 @pytest.mark.slow

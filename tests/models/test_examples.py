@@ -11,13 +11,8 @@ import bayes_epi
 pytestmark = pytest.mark.renders_figures
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
-LONG = [pytest.mark.slow]
-EXAMPLES = [
-    pytest.param(
-        path, marks=LONG if path.stem.startswith(("impute", "components", "sources", "cohort", "temperature")) else []
-    )
-    for path in CONFIGS
-]
+LONG = ("impute", "components", "sources", "cohort", "temperature", "age_groups", "lag_levels", "pollutants")
+EXAMPLES = [pytest.param(path, marks=[pytest.mark.slow] * path.stem.startswith(LONG)) for path in CONFIGS]
 
 
 @pytest.mark.filterwarnings("ignore:NOT CONVERGED", "ignore:Candidates that did NOT CONVERGE")

@@ -132,7 +132,6 @@ def test_a_signal_saves_first(config, unbroken, tmp_path, number):
 
 
 @pytest.mark.slow
-@pytest.mark.in_ci
 def test_a_run_survives_a_crash_at_every_write(config, unbroken, tmp_path, monkeypatch):
     """Each attempt dies at the first write that no attempt has died at, so the run creeps through them all."""
     crashed, replace = set(), Path.replace
