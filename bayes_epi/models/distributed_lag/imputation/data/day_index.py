@@ -69,6 +69,13 @@ class DayIndex:
         days = np.flatnonzero(mask)
         return [self.around(days[days % stride == colour]) for colour in np.unique(days % stride)]
 
+    def about_ends(self) -> Tensor:
+        """`[site, ·]`: each series' first `order` days, and as many after its last. Other days fill up a short row."""
+        modelled = self._modelled.reshape(self.shape)
+        is_near = np.any([np.roll(modelled, lag, -1) for lag in range(self.order + 1)], 0)
+        is_edge = is_near & ~(modelled & (self._age.reshape(self.shape) == self.order))
+        return self._tensor(np.argsort(~is_edge, -1, kind="stable")[:, : is_edge.sum(-1).max()])
+
     def by_site(self, values: Tensor) -> Tensor:
         """From `[..., block]`, each site's sum."""
         return run_sums(values, self._block_bounds)

@@ -103,8 +103,7 @@ class ExposureModel:
         triples = [(age, j, k) for age in range(order + 1) for k in range(age + 1) for j in range(k + 1)]
         # Nearly every day is of the full age. So sum over all days once for each k - j, and take out the few others.
         overall = [basis.mT @ basis.roll(apart, -2) for apart in range(order + 1)]
-        is_edge = (ages < order) & torch.stack([ages.roll(lag, -1) >= 0 for lag in range(order + 1)]).any(0)
-        edges = is_edge.argsort(dim=-1, descending=True, stable=True)[:, : int(is_edge.sum(-1).max())]
+        edges = self.layout.about_ends()
         rows = [basis.take_along_dim((edges[None, ..., None] - lag) % ages.shape[-1], -2) for lag in range(order + 1)]
         edge_ages, grams = ages.gather(-1, edges)[..., None], []
         for age, j, k in triples:
