@@ -161,7 +161,7 @@ class TwoLevelNormal:
         return values | {"site_noise": sites.noise_of(state["site_raw"]), "site_effects": state["site_effects"]}
 
     def site_sum(self, values: Tensor) -> Tensor:
-        """Over the sites that inform the hyperparameters."""
+        """Over every worker's sites."""
         return self.over_sites.sum(values.sum(-1))
 
     def place_sites(self, state: State, noise: Tensor) -> State:
@@ -237,12 +237,8 @@ class TwoLevelNormal:
 
     def _pool(self, position: Tensor) -> tuple[Tensor, ...]:
         return self.over_sites.sums(
-            *pool_sites(*self._informing, self.over_sites.common(self.site_prior.factor(position)))
+            *pool_sites(self.evidence, self.design, self.over_sites.common(self.site_prior.factor(position)))
         )
-
-    @property
-    def _informing(self) -> tuple[Evidence, Tensor]:
-        return self.evidence, self.design
 
     def _site_conditional(self, state: State, site_mean: Tensor, site_factor: Tensor) -> Normal:
         return site_conditional(self.evidence, site_mean, site_factor)
