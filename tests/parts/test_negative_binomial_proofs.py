@@ -103,7 +103,7 @@ def test_the_overdispersions_target_is_the_joint(name, float64, generator, monke
     assert np.ptp(gaps) < 1e-8 < np.ptp(targets)
 
 
-def test_given_expected_exposures_the_overdispersions_target_is_the_counts_density(generator, monkeypatch):
+def test_given_expected_exposures_the_overdispersions_target_is_the_counts_density(float64, generator, monkeypatch):
     """That method has no joint, so SciPy states the outcome's model."""
     model = analyse(sparse_config(SIMPLE | {"impute": {"order": 1}}, **SMALL)).model
     state, _, parameters, target = last_move(model, generator, monkeypatch)
