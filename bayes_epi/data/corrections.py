@@ -23,9 +23,13 @@ def as_first_read(format_version: int) -> Iterator[None]:
         _first_format.reset(token)
 
 
+def began_in_first_format() -> bool:
+    return _first_format.get() == 1
+
+
 def corrects(misreading: str) -> bool:
     """Whether to mend a `misreading` of format 1, such as "'dow' enters as a straight line"."""
-    if _first_format.get() != 1:
+    if not began_in_first_format():
         return True
     warn(f"This run keeps the reading that it began with, in which {misreading}. A new run with `fit` corrects that.")
     return False
@@ -33,6 +37,6 @@ def corrects(misreading: str) -> bool:
 
 def refuse(fault: str) -> None:
     """Stop at what format 1 let pass, unless the run began then."""
-    if _first_format.get() != 1:
+    if not began_in_first_format():
         raise InputError(fault)
     warn(f"This run goes on as it began, but a new one would be refused: {fault}")

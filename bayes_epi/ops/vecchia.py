@@ -6,7 +6,7 @@ That is equation 6 of Lee et al., §3.1. Row i of U holds -a_i / √d_i at the n
 paper's U is the transpose of this one.
 """
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from scipy import sparse
 from torch import Tensor
 
 from bayes_epi.ops.linalg import cholesky, identity, unwhiten
+from bayes_epi.ops.sparse.gaussian import SparseGaussian
 
 
 def neighbour_sets(neighbours: Tensor) -> Tensor:
@@ -47,12 +48,14 @@ class Vecchia:
         return (self.weights[:, None] * values[..., self.sets]).sum(-1)
 
     def solve(self, values: Tensor, transposed: bool = False) -> Tensor:
-        """U⁻¹v or U⁻ᵀv. Replicates are blocks of one matrix, and chains its right-hand sides."""
-        # Batched, or with a 3-D right side, torch's sparse solve returns garbage and no error.
-        folded = values.mT.flatten(0, 1) if len(self.weights) > 1 else values.flatten(0, 1).T
-        solved = torch.triangular_solve(folded.contiguous(), self._matrices[transposed], upper=transposed).solution
-        solved = solved.unflatten(0, (len(values), -1)).mT if len(self.weights) > 1 else solved.T.reshape(values.shape)
-        return solved.contiguous()  # arithmetic on arrays of two layouts is several times slower
+        """U⁻¹v or U⁻ᵀv."""
+        solve = self.gaussian.pull_back if transposed else self.gaussian.colour
+        solved = self._by_block(solve, values.permute(2, 0, 1))
+        return solved.permute(1, 2, 0).contiguous()  # arithmetic on arrays of two layouts is several times slower
+
+    def times_covariance(self, values: Tensor) -> Tensor:
+        """U⁻¹U⁻ᵀv, for vectors `[point, replicate, column]`."""
+        return self._by_block(lambda folded: self.gaussian.colour(self.gaussian.pull_back(folded)), values)
 
     def to(self, dtype: torch.dtype) -> "Vecchia":
         return self if dtype == self.weights.dtype else Vecchia(self.sets, self.weights.to(dtype))
@@ -64,16 +67,15 @@ class Vecchia:
         return sparse.csr_array((self.weights[replicate].flatten().cpu().numpy(), (rows, columns)), (points, points))
 
     @cached_property
-    def _matrices(self) -> list[Tensor]:
-        replicates, points, _ = self.weights.shape
-        starts = points * torch.arange(replicates, device=self.sets.device)[:, None, None]
-        places = torch.stack(
-            [(self.sets[:, -1:].expand_as(self.sets) + starts).flatten(), (self.sets + starts).flatten()]
-        )
-        size, values = (replicates * points,) * 2, self.weights.flatten()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            return [
-                torch.sparse_coo_tensor(index, values, size, device=values.device).coalesce().to_sparse_csr()
-                for index in (places, places.flip(0))
-            ]
+    def gaussian(self) -> SparseGaussian:
+        """All the replicates in one matrix, in which each point has a row for every replicate in turn."""
+        replicates, points, size = self.weights.shape
+        rows = np.repeat(np.arange(points * replicates), size)
+        columns = replicates * self.sets.cpu().numpy()[:, None] + np.arange(replicates)[:, None]
+        entries = self.weights.transpose(0, 1).flatten().double().cpu().numpy()
+        root = sparse.csr_array((entries, (rows, columns.ravel())), (points * replicates,) * 2)
+        return SparseGaussian.from_root(root, self.weights.device, self.weights.dtype)
+
+    def _by_block(self, operator: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+        """Replicates that share one U are only more columns."""
+        return operator(values.reshape(len(values) * len(self.weights), -1)).view(values.shape)

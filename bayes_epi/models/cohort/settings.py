@@ -45,6 +45,8 @@ class PriorSettings(Section):
     """For `sparse`: the order of the people. `auto` is `maximin` unless `coordinate` keeps distant covariances."""
     nugget: Positive = 1e-3
     """For `sparse`: independent variance that is added to everyone's, as a share of the mean variance."""
+    solver: Literal["auto", "factorisation", "lanczos"] = "auto"
+    """For `sparse` with a linear outcome. `auto` factorises on a CPU for up to 5,000 people."""
 
     @model_validator(mode="after")
     def _no_repeats(self) -> Self:

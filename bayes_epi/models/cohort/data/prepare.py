@@ -22,6 +22,7 @@ from bayes_epi.models.cohort.data.exposures import read_source
 from bayes_epi.models.cohort.data.priors import ExposurePriors
 from bayes_epi.models.cohort.model import CohortModel, ExposurePrior
 from bayes_epi.models.cohort.report.observations import observations_of
+from bayes_epi.models.cohort.sampler.linear import MOST_PROBING_ERROR, LinearBlock
 from bayes_epi.models.cohort.sampler.regression import Regression
 from bayes_epi.models.cohort.settings import CohortSettings
 from bayes_epi.ops.linalg import ALIASING_TOLERANCE, gram, independent_columns
@@ -69,7 +70,21 @@ def prepare(settings: CohortSettings, device: torch.device) -> Analysis:
     ).assign(people=regression.outcome.shape[-1])
     digests = {"data.path": table.digest} | source.digests
     observations = observations_of(model, cohort.rows, cohort.exposure_variance)
-    return Analysis(model, digests, cohort.notes, tables, constants, observations)
+    return Analysis(model, digests, cohort.notes + _probing_notes(model), tables, constants, observations)
+
+
+def _probing_notes(model: CohortModel) -> list[Note]:
+    notes = []
+    for block in model.samplers.values():
+        if isinstance(block, LinearBlock) and (probing := block.probing):
+            text = (
+                f"The sparse prior's determinant was estimated from {probing.probes} random probes, which leaves a "
+                f"standard error of {probing.error:.3f} posterior SDs in the effect."
+            )
+            is_rough = probing.error > MOST_PROBING_ERROR
+            remedy = " For an exact one, set exposure.prior.solver to factorisation."
+            notes.append(Note(text + remedy * is_rough, is_rough, "method"))
+    return notes
 
 
 def read_cohort(

@@ -4,14 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_epi.data.corrections import began_in_first_format
 from bayes_epi.errors import InputError, Note
 from bayes_epi.models.cohort.data.ordering import as_listed, by_place
 from bayes_epi.models.cohort.model import ExposurePrior
-from bayes_epi.models.cohort.sampler.latent import Factored, Independent, Sparse
+from bayes_epi.models.cohort.sampler.latent import Factored, Independent, Sparse, SparseByLanczos
 from bayes_epi.models.cohort.settings import PriorSettings
 from bayes_epi.parts.predicted_exposure import PredictedExposure
 
 MOST_DENSE = 6000
+# On a CPU, factorising takes seconds up to this many people, and is exact.
+MOST_FACTORISED = 5000
 
 
 class ExposurePriors:
@@ -24,7 +27,7 @@ class ExposurePriors:
         device: torch.device,
     ) -> None:
         """`points` has a row for each row of the people's table."""
-        self._source, self._device = source, device
+        self._source, self._device, self._solver = source, device, settings.solver
         self.notes: list[Note] = []
         is_cheap = points is None or source.first_stage(rows) is not None
         self.kinds = settings.kind or ["dense" if is_cheap else "sparse"]
@@ -47,9 +50,16 @@ class ExposurePriors:
             return Independent(self.mean, self.variance.sqrt())
         if kind == "dense":
             return Factored(self.mean, self._dense_factor()[None, None])
-        prior = Sparse(self.mean, self._ordering.vecchia())
+        prior = (Sparse if self._factorises else SparseByLanczos)(self.mean, self._ordering.vecchia())
         self.notes += self._ordering.notes()
         return prior
+
+    @property
+    def _factorises(self) -> bool:
+        """A stored run keeps the table that its chains began on."""
+        if self._solver != "auto":
+            return self._solver == "factorisation"
+        return began_in_first_format() or (self._device.type == "cpu" and len(self.rows) <= MOST_FACTORISED)
 
     def _dense_factor(self) -> Tensor:
         if narrow := self._source.factor(self.rows):

@@ -6,25 +6,16 @@ singular. Vectors are `[replicate, chain, ...]`, and data `[replicate or 1, 1, .
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from bayes_epi.errors import InputError
+from bayes_epi.models.cohort.sampler.resolvents import FactorisedResolvent, LanczosResolvent
 from bayes_epi.ops.linalg import gram, matvec
 from bayes_epi.ops.vecchia import Vecchia
 
 POWER_STEPS = 12
-# Each factor that is made at once takes memory of its own.
-MOST_FACTORS = 4
-
-# The most that rounding may cost a sparse factorisation. The default nugget gives about 1e-10 in each.
-FORM_ERROR, LOG_DET_ERROR = 1e-5, 1e-3
 
 Resolvent = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From λ `[replicate, node]` to Mᵀ(I + λS)⁻¹M and log det(I + λS), for some columns M."""
@@ -132,44 +123,11 @@ class Sparse(Latent):
         return self.vecchia.solve(gradient, transposed=True)
 
     def resolvent(self, columns: Tensor) -> Resolvent:
-        """torch has no sparse factorisation, and a determinant needs one. This runs on the host, before any sweep."""
-        hosts = [
-            _HostResolvent(self.vecchia.on_host(index % len(self.vecchia.weights)), part[0].cpu().numpy())
-            for index, part in enumerate(columns)
-        ]
-
-        def at(ratio: Tensor) -> tuple[Tensor, Tensor]:
-            ratios = ratio.expand(len(hosts), -1)
-            owners = [host for host in hosts for _ in range(ratios.shape[1])]
-            with ThreadPoolExecutor(min(torch.get_num_threads(), MOST_FACTORS)) as pool:  # SuperLU uses one core
-                results = list(pool.map(_HostResolvent.at, owners, ratios.flatten().tolist()))
-            forms, log_dets = (columns.new_tensor(np.array(part)) for part in zip(*results, strict=True))
-            return forms.unflatten(0, ratios.shape), log_dets.view(ratios.shape)
-
-        return at
+        return FactorisedResolvent(self.vecchia, columns)
 
 
-class _HostResolvent:
-    """(I + λS)⁻¹ = Q (Q + λI)⁻¹ and det(I + λS) = det(Q + λI) / det Q, with Q = S⁻¹ = UᵀU."""
+class SparseByLanczos(Sparse):
+    """The same prior, for a GPU or for many people."""
 
-    def __init__(self, root: sparse.csr_array, columns: np.ndarray) -> None:
-        self._precision, self._columns, self._pulled = (root.T @ root).tocsc(), columns, root.T @ (root @ columns)
-        self._log_det = 2 * np.log(root.diagonal()).sum()
-        self._require_accuracy()
-
-    def _require_accuracy(self) -> None:
-        """At λ = 0 the matrix is worst conditioned, and the answer is known."""
-        with np.errstate(invalid="ignore"):
-            (form, log_det), exact = self.at(0.0), self._columns.T @ self._columns
-        allowed = FORM_ERROR * np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
-        if not ((np.abs(form - exact) <= allowed).all() and abs(log_det) < LOG_DET_ERROR):
-            raise InputError(
-                "The sparse prior is too near singular to be solved accurately. Raise exposure.prior.nugget, or use "
-                "exposure.prior.order maximin."
-            )
-
-    def at(self, ratio: float) -> tuple[np.ndarray, float]:
-        matrix = self._precision + ratio * sparse.eye_array(len(self._columns), format="csc")
-        factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        form = np.einsum("pi,pj->ij", self._pulled, factor.solve(self._columns))
-        return (form + form.T) / 2, np.log(factor.U.diagonal()).sum() - self._log_det
+    def resolvent(self, columns: Tensor) -> Resolvent:
+        return LanczosResolvent(self.vecchia, columns)

@@ -14,7 +14,7 @@ tabulated once, against x = log(1 + λ s), where s is the largest eigenvalue of 
 replaced by their least-squares residuals on Z*, which only shifts β_z.
 """
 
-from itertools import count
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -22,17 +22,27 @@ from torch import Generator, Tensor
 from bayes_epi.engine.block import State, Step
 from bayes_epi.kernels.metropolis import StudentKernel, choose
 from bayes_epi.models.cohort.sampler.base import CollapsedBlock
-from bayes_epi.models.cohort.sampler.latent import Latent
+from bayes_epi.models.cohort.sampler.latent import Latent, Resolvent
 from bayes_epi.models.cohort.sampler.regression import Regression
+from bayes_epi.models.cohort.sampler.resolvents import LanczosResolvent
 from bayes_epi.ops import random
 from bayes_epi.ops.chebyshev import Interpolant, panel_nodes
-from bayes_epi.ops.linalg import cholesky, gram, log_det, solve_lower
+from bayes_epi.ops.linalg import cholesky, gram, log_det, matvec, solve_lower
 from bayes_epi.ops.two_level import Normal
 
 # The table ends where the best log density has fallen this far, or where σ_Y is 1e-7 of the exposure error's part.
 NEGLIGIBLE, MOST_PANELS = 30, 8
 SEARCH_POINTS = 100
 OFF_THE_TABLE = -1e300
+# In posterior SDs of the effect. It is a standard error, so twice it is under 0.05.
+MOST_PROBING_ERROR = 0.025
+LEAST_PROBES, MOST_PROBES, PROBING_POINTS = 32, 2048, 2000
+
+
+class Probing(NamedTuple):
+    probes: int
+    error: float
+    """The standard error that they leave in the effect's posterior mean, in posterior SDs."""
 
 
 class LinearBlock(CollapsedBlock):
@@ -49,14 +59,9 @@ class LinearBlock(CollapsedBlock):
         resolvent = latent.resolvent(torch.cat([regression.basis.expand(*rest.shape[:-1], -1), rest], -1))
         # Any larger s serves too, and this floor gives a known exposure one.
         self._top = latent.largest_eigenvalue().maximum(1e-3 * mean.square().mean(-1))
-        rows = []
-        for panel in count():
-            form, log_determinant = resolvent(self._top.new_tensor(panel_nodes(panel)).expm1() / self._top)
-            rows.append(torch.cat([form.flatten(-2), log_determinant.expand(form.shape[:2])[..., None]], -1))
-            self.table = Interpolant.through(torch.cat(rows, 1))
-            profile, points = self._profile()
-            if panel + 1 == MOST_PANELS or (profile[:, -1] < profile.amax(1) - NEGLIGIBLE).all():
-                break
+        self._tabulate(resolvent)
+        self.probing = self._probe_enough(resolvent) if isinstance(resolvent, LanczosResolvent) else None
+        profile, points = self._profile()
         self.centre = points.take_along_dim(profile.argmax(1)[:, None, None], 1)
         se = regression.plug_in.covariance[..., -1, -1].sqrt()
         self.scale = torch.stack([2 * se, torch.full_like(se, 2 / self._people**0.5)], -1)
@@ -88,6 +93,44 @@ class LinearBlock(CollapsedBlock):
         """Z*ᵀ(Y* - β_x m), which taking residuals removed from β_z."""
         return self._outcome_along - state["effect"][..., None] * self._mean_along
 
+    def _tabulate(self, resolvent: Resolvent) -> None:
+        """Panel by panel, until the posterior has ended."""
+        self._ratios, self._rows = self._top[:, :0], list[Tensor]()
+        for panel in range(MOST_PANELS):
+            ratios = self._top.new_tensor(panel_nodes(panel)).expm1() / self._top
+            form, log_determinant = resolvent(ratios)
+            self._ratios = torch.cat([self._ratios, ratios], 1)
+            self._rows.append(torch.cat([form.flatten(-2), log_determinant.expand(form.shape[:2])[..., None]], -1))
+            self.table = Interpolant.through(torch.cat(self._rows, 1))
+            profile, _ = self._profile()
+            if (profile[:, -1] < profile.amax(1) - NEGLIGIBLE).all():
+                break
+
+    def _probe_enough(self, resolvent: LanczosResolvent) -> Probing:
+        """An error e(λ) in the log determinant moves the posterior mean of β_x by -Cov(β_x, e) / 2.
+
+        Each probe's estimate in place of e gives that shift and a constant, so their spread gives its standard error.
+        """
+        forms, x = torch.cat(self._rows, 1)[..., :-1], self._grid(PROBING_POINTS)
+        while True:
+            by_probe = resolvent.by_probe(self._ratios)
+            self.table = Interpolant.through(torch.cat([forms, by_probe.mean(-1, keepdim=True)], -1))
+            profile, points = self._profile(PROBING_POINTS)
+            size = points[..., 0].abs()
+            weights = (profile + size.diff(prepend=0 * size[:, :1]).abs().log()).nan_to_num(-torch.inf).softmax(1)
+            departure = size - (weights * size).sum(1, keepdim=True)
+            score = weights * departure / (weights * departure.square()).sum(1, keepdim=True).sqrt()
+            shifts = matvec(Interpolant.through(by_probe)(x).mT, score) / 2
+            error = float(shifts.std(-1).max()) / resolvent.probes**0.5
+            if resolvent.probes >= (LEAST_PROBES if error <= MOST_PROBING_ERROR else MOST_PROBES):
+                return Probing(resolvent.probes, error)
+            resolvent.add_probes(self._ratios)
+
+    def _grid(self, points: int) -> Tensor:
+        """Values of x, closer together near zero."""
+        steps = torch.arange(1, points + 1, dtype=self._top.dtype, device=self._top.device)
+        return (self.table.end * (steps / points).square()).expand(len(self.table.series), -1)
+
     def _draw_confounders(self, state: State, generator: Generator) -> State:
         """Draws β_z | β_x, σ_Y, Y* ~ N(A⁻¹b, A⁻¹)."""
         draw = Normal(state["root"], state["scaled_mean"]).at(random.normal(state["scaled_mean"].shape, generator))
@@ -98,14 +141,13 @@ class LinearBlock(CollapsedBlock):
         values = self.table(x)
         return values[..., :-1].unflatten(-1, (self.regression.basis.shape[-1] + 2, -1)), values[..., -1]
 
-    def _profile(self) -> tuple[Tensor, Tensor]:
+    def _profile(self, points: int = SEARCH_POINTS) -> tuple[Tensor, Tensor]:
         """Along the table: the log density at the likeliest β_x and log σ_Y for each λ, and those two.
 
         Let R be the 2 by 2 form of (m, Y*) under (I + λS)⁻¹ with Z* eliminated, and df the people less the columns of
         Z*. At a given λ, β_x = ±√λ σ_Y has the sign of R₁₂, and t = 1 / σ_Y solves R₂₂ t² - √λ |R₁₂| t - df = 0.
         """
-        steps = torch.arange(1, SEARCH_POINTS + 1, dtype=self._top.dtype, device=self._top.device)
-        x = (self.table.end * (steps / SEARCH_POINTS).square()).expand(len(self.table.series), -1)
+        x = self._grid(points)
         (form, log_determinant), root_ratio = self._look_up(x), (x.expm1() / self._top).sqrt()
         root = cholesky(form[..., :-2, :-2])
         left, df = form[..., -2:, -2:] - gram(solve_lower(root, form[..., :-2, -2:])), self._people - root.shape[-1]

@@ -98,7 +98,7 @@ def _stack_priors(priors: Sequence) -> ExposurePrior:
         return first.stacked(priors)
     if isinstance(first, Sparse):
         weights = torch.cat([prior.vecchia.weights for prior in priors])
-        return Sparse(torch.cat([prior.mean for prior in priors]), Vecchia(first.vecchia.sets, weights))
+        return type(first)(torch.cat([prior.mean for prior in priors]), Vecchia(first.vecchia.sets, weights))
     return replace(first, **side_by_side(priors, *vars(first)))
 
 
