@@ -14,9 +14,9 @@ from bayes_epi.models import MODELS
 PACKAGE = Path(bayes_epi.__file__).parent
 # Each may import only from those before it.
 LAYERS = (
-    "allocator threads errors text ops diagnostics config data engine kernels parts outputs monitors models result job"
+    "allocator threads errors text ops diagnostics config data engine kernels parts outputs monitors time_series models"
 )
-LAYERS += " runs studies api toolkit __init__ cli __main__"
+LAYERS += " result job runs studies api toolkit __init__ cli __main__"
 # A cohort takes its first stage from these. Its config and its simulator hold a surface's.
 BORROWED = {"surface.exposure", "sources.exposure", "surface.settings", "surface.study.simulate"}
 ROOMS = {"__init__.py", "settings.py", "model.py", "joint.py", "data", "sampler", "report", "study"}

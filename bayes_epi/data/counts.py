@@ -1,7 +1,7 @@
 """Reading daily counts and the people at risk, and telling when the smallest counts are not there."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from bayes_epi.data.steps import DAYS, TimeStep
 from bayes_epi.data.table import Table
 from bayes_epi.errors import counted, listing
 
+SUM = " + "
 # Zeros are too few when they fall this many SEs short of a Poisson's.
 SHORTFALL_SES = 4.5
 # Counts are underdispersed when Pearson's statistic is under this, and this many SEs under 1.
@@ -27,6 +28,14 @@ def read_counts(table: Table, column: str) -> np.ndarray:
     table.require(column, ~(counts % 1 > 0), "the count {} is not a whole number. Give counts, not rates")
     _warn_of_withheld(table, column)
     return counts
+
+
+def with_summed_outcome(table: Table, name: str) -> Table:
+    """Where `name` lists columns, as in `under75 + over75`, add their sum under it. One that is missing empties it."""
+    if SUM not in name or name.casefold() in map(str.casefold, table.columns):
+        return table
+    total = sum(read_counts(table, column) for column in name.split(SUM))
+    return replace(table, cells=table.cells.assign(**{name: total}))
 
 
 def read_population(table: Table, column: str | None) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Matched sets of days, from parts of the date or from columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ class MatchedSets:
         """A number for each day's set, or NaN where a key has no value."""
         codes = np.stack([self._codes(key, calendar) for key in self._keys], 1)
         is_known, sets = ~np.isnan(codes).any(1), np.full(len(codes), np.nan)
-        sets[is_known] = np.unique(codes[is_known], axis=0, return_inverse=True)[1].ravel()
+        sets[is_known] = combinations_of(codes[is_known].T)
         return sets
 
     def _codes(self, key: Expression, calendar: SiteCalendar) -> np.ndarray:
@@ -40,6 +40,15 @@ class MatchedSets:
         except InputError as error:
             raise InputError(f"{self._origin}: matching on {show(key)} at site '{calendar.site}': {error}") from None
         return codes
+
+
+def combinations_of(keys: Iterable[np.ndarray]) -> np.ndarray:
+    """Each row's rank among the distinct combinations of the keys. Hashing is far faster than sorting whole rows."""
+    ranks = np.zeros(1, int)
+    for key in keys:
+        places, distinct = pd.factorize(key, sort=True)
+        ranks = pd.factorize(ranks * len(distinct) + places, sort=True)[0]
+    return ranks
 
 
 def informative(sets: np.ndarray, counts: np.ndarray, usable: np.ndarray) -> np.ndarray:

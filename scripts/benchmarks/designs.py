@@ -8,7 +8,7 @@ import torch
 import bayes_epi
 from bayes_epi.job import Job
 from bayes_epi.models.distributed_lag.data.reading import read_daily_series
-from bayes_epi.models.distributed_lag.data.series import stack_sites
+from bayes_epi.models.distributed_lag.data.stacking import stack_sites
 from bayes_epi.parts.families import QuasiPoisson
 from bayes_epi.parts.families.first_stage import fit_sites
 from bayes_epi.parts.priors.structured import leaves

@@ -8,7 +8,7 @@ import torch
 
 import bayes_epi
 from bayes_epi.models.distributed_lag.data.reading import read_daily_series
-from bayes_epi.models.distributed_lag.data.series import stack_sites
+from bayes_epi.models.distributed_lag.data.stacking import stack_sites
 from bayes_epi.parts.families import FAMILIES, Poisson, QuasiPoisson
 from bayes_epi.parts.families.first_stage import SiteSeries, fit_sites
 from bayes_epi.parts.families.laplace import FullLikelihood

@@ -14,13 +14,14 @@ from bayes_epi.engine.block import State
 from bayes_epi.engine.distributed.site_share import SiteShare
 from bayes_epi.engine.target import Quantity
 from bayes_epi.models.distributed_lag.data.site_groups import NestedDesign
-from bayes_epi.models.distributed_lag.sampler.priors import build_priors
-from bayes_epi.models.distributed_lag.settings import HalfNormal, LagModelSettings, TaperedPrior
+from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.ops.two_level import Evidence
 from bayes_epi.parts.terms.exposures import Exposures
 from bayes_epi.parts.two_level.group_effects import GroupEffects
 from bayes_epi.parts.two_level.hierarchy import TwoLevelNormal
 from bayes_epi.parts.two_level.nested import NestedNormal, Nesting
+from bayes_epi.time_series.priors import build_priors
+from bayes_epi.time_series.settings import HalfNormal, TaperedPrior
 
 
 class LagLevels:

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Generator, Tensor
 
 from bayes_epi.config.sampler import MANY_CHAINS, SHORT_WARMUP
@@ -25,9 +24,8 @@ from bayes_epi.engine.target import Quantity
 from bayes_epi.models.base import Model
 from bayes_epi.models.distributed_lag.data.site_groups import NestedDesign
 from bayes_epi.models.distributed_lag.levels import LagLevels
-from bayes_epi.models.distributed_lag.report.attributable import Attribution
 from bayes_epi.models.distributed_lag.sampler.curves_block import CurvesBlock
-from bayes_epi.models.distributed_lag.sampler.priors import build_hierarchy
+from bayes_epi.models.distributed_lag.sampler.hierarchy import build_hierarchy
 from bayes_epi.models.distributed_lag.sampler.series_map import ONE_EACH, SeriesMap
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.ops import random
@@ -38,18 +36,21 @@ from bayes_epi.parts.families.base import OwnParameters
 from bayes_epi.parts.families.first_stage import SiteFits
 from bayes_epi.parts.families.laplace import Expansion, FullLikelihood, KnownDesign, ProfileLikelihood
 from bayes_epi.parts.priors.covariance import CovariancePrior
-from bayes_epi.parts.priors.tapered import TaperedFactor, tapered_parts, tapered_values
-from bayes_epi.parts.terms.exposure import LinearTerm
 from bayes_epi.parts.terms.exposures import Exposures
 from bayes_epi.parts.two_level.delayed_acceptance import CORRECTION, STEP_SIZES
 from bayes_epi.parts.two_level.hierarchy import TWO_LEVEL_STATE, CollapsedGibbs
 from bayes_epi.parts.two_level.nested import with_groups
+from bayes_epi.time_series.curves import OverallCurves, TaperedRates, shaped
+from bayes_epi.time_series.report.attributable import Attribution
 
 FEW_COUNTS = 10_000
 STATE = (*TWO_LEVEL_STATE, *CORRECTION, *STEP_SIZES)
 
 
 class LagModel(Model):
+    strata: Sequence[str] = ()
+    """Those that have separate curves."""
+
     def __init__(
         self,
         settings: LagModelSettings,
@@ -81,8 +82,9 @@ class LagModel(Model):
         self.levels = LagLevels(self.design, self.terms) if isinstance(self.design, NestedDesign) else None
         if self.levels:
             self.hierarchy = self.levels.around(self.hierarchy, settings, all_own_fits, share)
+        self.overall = OverallCurves(self.terms, covariates, self.strata)
+        self.rates = TaperedRates(self.terms, self.hierarchy.national_prior, self.hierarchy.site_prior)
         self.blocks, self.quantities, self.state_schema = self._blocks(), self._quantities(), self._state_schema()
-        self._shapes = {q.name: dict(zip(q.coords, q.shape, strict=True)) for q in self.quantities}
         self._attribution: Attribution | None = None
 
     @property
@@ -93,10 +95,6 @@ class LagModel(Model):
     @property
     def has_one_site(self) -> bool:
         return len(self.sites) == 1
-
-    @property
-    def tapered_levels(self) -> list[TaperedFactor]:
-        return tapered_parts(self.hierarchy.national_prior) + tapered_parts(self.hierarchy.site_prior)
 
     @property
     def affords_many_chains(self) -> bool:
@@ -118,21 +116,14 @@ class LagModel(Model):
         return state | self.parameters.initial_state(chains)
 
     def record(self, state: State) -> State:
-        values = self.describe(state["national"], state["site_effects"], state["site_factor"], self._rates(state))
+        tapered = self.rates.at(state["national_prior"], state["site_prior"])
+        values = self.describe(state["national"], state["site_effects"], state["site_factor"], tapered)
         values |= self._of_groups(state["national"], state) | self.parameters.record(state)
         return values | (self._attributable(state, self._attribution) if self._attribution else {})
 
     def attribute(self, attribution: Attribution) -> None:
         """Record attributable numbers and fractions too."""
-        scenario = {"scenario": attribution.labels}
-        levels: dict[str, dict] = {"": {}, "stratum_": {"stratum": attribution.strata}, "site_": {"site": self.sites}}
-        added = [
-            Quantity(f"{prefix}attributable_{measure}", coords | scenario, "reported" if coords else "headline")
-            for prefix, coords in levels.items()
-            for measure in ("number", "fraction")
-            if all(coords.values())
-        ]
-        self._attribution, self.quantities = attribution, [*self.quantities, *added]
+        self._attribution, self.quantities = attribution, [*self.quantities, *attribution.quantities(self.sites)]
 
     def fitted(self, state: State, generator: Generator | None) -> Family:
         """`[..., series, day]`. Confounders' coefficients that are not sampled come from their normal approximation."""
@@ -147,15 +138,14 @@ class LagModel(Model):
 
     def describe(self, national: Tensor, site_effects: Tensor, site_factor: Tensor, tapered: State) -> State:
         """The quantities: log relative risks per increment, or at a level against the reference."""
-        values = self._national(national)
+        values = self.overall.values(national)
         values["site_cumulative"], values["site_lag_effect"] = self.terms.effects(site_effects)
         if self.terms.surfaces:
             values |= {f"site_{name}": value for name, value in self.terms.features(site_effects).items()}
-            values |= {"basis_coefficient": self._overall(national), "site_basis_coefficient": site_effects}
+            values |= {"basis_coefficient": self.overall.coefficients(national), "site_basis_coefficient": site_effects}
         if self._has_site_sds:
-            rises = self.terms.overall.rises(self._overall(national).mean(-2, keepdim=True))
-            values["cumulative_site_sd"], values["lag_site_sd"] = self.terms.effect_sds(site_factor, rises)
-        values |= self._by_exposure(tapered)
+            values |= self.overall.site_sds(national, site_factor)
+        values |= self.rates.values(tapered)
         return self._shaped(values, site_factor.shape[:-2])
 
     def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
@@ -163,7 +153,9 @@ class LagModel(Model):
             return {}
         national = self.hierarchy.expand_national(state)
         sites, _ = self.terms.effects(self.hierarchy.expand_sites(state, national))
-        linear = {name: value for name, value in self._national(national).items() if not name.startswith("minimum")}
+        linear = {
+            name: value for name, value in self.overall.values(national).items() if not name.startswith("minimum")
+        }
         values = self._shaped(linear, national.shape[:3]) | self._shaped({"site_cumulative": sites}, sites.shape[:3])
         return {name: moments(value) for name, value in values.items()}
 
@@ -216,7 +208,9 @@ class LagModel(Model):
     def _of_groups(self, national: Tensor, state: State) -> State:
         if not self.levels:
             return {}
-        return self._shaped(self.levels.describe(national, self._overall(national), state), national.shape[:-2])
+        return self._shaped(
+            self.levels.describe(national, self.overall.coefficients(national), state), national.shape[:-2]
+        )
 
     def _observe_counts(self, family: Family, confounders: Tensor, predictor: Tensor) -> State:
         """Returns the quantities of the family's own parameters."""
@@ -266,60 +260,8 @@ class LagModel(Model):
         is_free = isinstance(self.hierarchy.site_prior, CovariancePrior)
         return is_free or bool(self.levels) or (bool(self.terms.surfaces) and self.hierarchy.site_prior.size > 0)
 
-    def _by_curve(self, national: Tensor) -> Tensor:
-        """`[..., curve, term, effect]`. Only separate strata have more than one overall curve."""
-        return national[..., None, :, :]
-
-    def _overall(self, national: Tensor) -> Tensor:
-        """With covariates, an overall curve is that of a site with their mean values."""
-        return self.covariates.average(self._by_curve(national))
-
-    def _national(self, national: Tensor) -> State:
-        """Each value is `[..., curve, element]`."""
-        terms, overall = self.terms.overall, self._overall(national)
-        rises, values = terms.rises(overall), terms.features(overall)
-        values["cumulative"], values["lag_effect"] = terms.effects(overall, rises)
-        if terms.has_joint:
-            values["joint_cumulative"] = terms.joint(values["cumulative"])
-        if self.covariates.names:
-            modifiers = terms.effects(self.covariates.coefficients(self._by_curve(national)).movedim(-2, 0), rises)
-            values["cumulative_coefficient"], values["lag_coefficient"] = (each.movedim(0, -2) for each in modifiers)
-        return values
-
     def _shaped(self, values: State, batch: Sequence[int]) -> State:
-        """As their quantities are, but with only the sites at hand."""
-        shapes = self._shapes
-        return {
-            name: value.reshape((*batch, *(-1 if axis == "site" else size for axis, size in shapes[name].items())))
-            for name, value in values.items()
-            if name in shapes
-        }
-
-    def _rates(self, state: State) -> State:
-        """The tapered prior's estimated hyperparameters, by their keys."""
-        national = tapered_values(self.hierarchy.national_prior, state["national_prior"])
-        return national | tapered_values(self.hierarchy.site_prior, state["site_prior"])
-
-    def _by_exposure(self, tapered: State) -> State:
-        """Those as quantities. A linear term's SD is per increment."""
-        increments = {self.terms.label_of(t): t.increment[..., 0, 0] for t in self.terms if isinstance(t, LinearTerm)}
-        values: dict[str, list[Tensor]] = {}
-        for level in self.tapered_levels:
-            for name in level.estimated:
-                unit = increments.get(level.exposure, 1) if name == "sd" else 1
-                values.setdefault(f"{level.level}_{name}", []).append(tapered[level.key(name)] * unit)
-        return {name: torch.stack(each, -1) for name, each in values.items()}
-
-    def _spread_quantities(self) -> list[Quantity]:
-        owners: dict[str, list[str]] = {}
-        for level in self.tapered_levels:
-            for name in level.estimated:
-                owners.setdefault(f"{level.level}_{name}", []).append(level.exposure)
-        spreads = [Quantity(name, {f"{name}_of": own} if any(own) else {}) for name, own in owners.items()]
-        if self._has_site_sds:
-            spreads.append(Quantity("cumulative_site_sd", self.terms.coords))
-            spreads.append(Quantity("lag_site_sd", self.terms.lag_coords, "reported"))
-        return spreads + (self.levels.quantities() if self.levels else [])
+        return shaped(values, self.quantities, batch)
 
     def _quantities(self) -> list[Quantity]:
         terms, site = self.terms, {"site": self.sites}
@@ -331,19 +273,6 @@ class LagModel(Model):
         if terms.surfaces:
             sites.append(Quantity("site_basis_coefficient", {**site, "basis": range(terms.size)}, "stored"))
         family = self.parameters.quantities(self.series_map.coords(self.sites))
-        return [*self._national_quantities(), *self._spread_quantities(), *sites, *family]
-
-    def _national_quantities(self) -> list[Quantity]:
-        terms, covariate = self.terms, {"covariate": self.covariates.names}
-        quantities = [Quantity("cumulative", terms.coords)]
-        if terms.has_joint:
-            quantities.append(Quantity("joint_cumulative"))
-        quantities += terms.minimum_quantities()
-        quantities.append(Quantity("lag_effect", terms.lag_coords, "reported" if terms.surfaces else "headline"))
-        quantities += terms.contrast_quantities()
-        if self.covariates.names:
-            quantities.append(Quantity("cumulative_coefficient", {**covariate, **terms.coords}))
-            quantities.append(Quantity("lag_coefficient", {**covariate, **terms.lag_coords}, "reported"))
-        if terms.surfaces:
-            quantities.append(Quantity("basis_coefficient", {"basis": range(terms.size)}, "stored"))
-        return quantities
+        spreads = self.rates.quantities() + (self.overall.site_sd_quantities() if self._has_site_sds else [])
+        levels = self.levels.quantities() if self.levels else []
+        return [*self.overall.quantities(), *spreads, *levels, *sites, *family]

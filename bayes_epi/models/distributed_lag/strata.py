@@ -1,28 +1,22 @@
 """Several series at a site, such as age groups. Each has its own confounders' coefficients and dispersion."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from bayes_epi.data.sites import SiteDesign
-from bayes_epi.engine.block import State
 from bayes_epi.engine.distributed.site_share import SiteShare
-from bayes_epi.engine.target import Quantity
-from bayes_epi.errors import InputError
 from bayes_epi.models.distributed_lag.data.site_groups import within_strata
 from bayes_epi.models.distributed_lag.model import LagModel
-from bayes_epi.models.distributed_lag.report.labels import series_names
 from bayes_epi.models.distributed_lag.sampler.series_map import SharedCurveMap
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
-from bayes_epi.ops.linalg import independent_columns
 from bayes_epi.parts.families.first_stage import SiteFits
 from bayes_epi.parts.terms.exposures import Exposures
+from bayes_epi.time_series.curves import by_stratum
+from bayes_epi.time_series.report.labels import series_names
 
 
 def codes(labels: pd.Series) -> np.ndarray:
@@ -61,42 +55,13 @@ class SeparateCurvesModel(LagModel):
         terms: Exposures | None = None,
     ) -> None:
         self.labels, self.strata = labels, sorted(set(labels["stratum"]))
-        self._pairs = torch.triu_indices(len(self.strata), len(self.strata), 1, device=fits.counts.device)
         super().__init__(settings, fits, series_names(labels), covariates, share, terms=terms)
 
     @cached_property
     def design(self) -> SiteDesign:
-        """The covariates' columns, once for each stratum."""
-        columns = self.covariates.columns
-        belongs = columns.new_tensor(np.eye(len(self.strata))[codes(self.labels["stratum"])])
-        blocks = (belongs[:, :, None] * columns[..., None, :]).flatten(-2)
-        kept = independent_columns(blocks)[1].reshape(len(self.strata), -1).all(1).tolist()
-        if not all(kept):
-            raise InputError(
-                f"covariates: the sites that have the stratum '{self.strata[kept.index(False)]}' are too few or too "
-                "alike to estimate every term. Use fewer terms, or `stratum_curves: shared`."
-            )
-        return within_strata(replace(self.covariates, columns=blocks), list(self.labels["stratum"]))
+        strata = list(self.labels["stratum"])
+        return within_strata(by_stratum(self.covariates, strata), strata)
 
     @property
     def has_one_site(self) -> bool:
         return self.labels["site"].nunique() == 1
-
-    def _by_curve(self, national: Tensor) -> Tensor:
-        return national.unflatten(-2, (len(self.strata), -1))
-
-    def _national(self, national: Tensor) -> State:
-        values, (first, second) = super()._national(national), self._pairs
-        for name, effect in {"cumulative_difference": "cumulative", "lag_difference": "lag_effect"}.items():
-            values[name] = values[effect][..., first, :] - values[effect][..., second, :]
-        return values
-
-    def _national_quantities(self) -> list[Quantity]:
-        pairs: dict[str, Sequence] = {"stratum_pair": [" - ".join(pair) for pair in combinations(self.strata, 2)]}
-        total, *others = (
-            replace(each, coords={"stratum": self.strata, **each.coords}) for each in super()._national_quantities()
-        )
-        if len(self.strata) == 1:
-            return [total, *others]
-        by_lag = Quantity("lag_difference", {**pairs, **self.terms.lag_coords}, "reported")
-        return [total, Quantity("cumulative_difference", {**pairs, **self.terms.coords}), *others, by_lag]

@@ -17,9 +17,7 @@ class SparseMatrix:
     def of(cls, matrix: sparse.sparray, device: torch.device, dtype: torch.dtype = torch.float64) -> "SparseMatrix":
         rows = sparse.csr_array(matrix, copy=True)
         rows.sum_duplicates()  # which also sorts each row, as torch requires
-        index = (
-            np.int32 if max(rows.nnz, *rows.shape) < 2**31 else np.int64
-        )  # MKL would convert int64 each time
+        index = np.int32 if max(rows.nnz, *rows.shape) < 2**31 else np.int64  # MKL would convert int64 each time
         starts, columns = (torch.tensor(part.astype(index), device=device) for part in (rows.indptr, rows.indices))
         values = torch.tensor(rows.data, dtype=dtype, device=device)
         with warnings.catch_warnings():

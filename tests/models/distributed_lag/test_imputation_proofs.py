@@ -538,9 +538,11 @@ def test_expected_equals_a_separate_fit_for_each_draw_of_the_autoregression(gene
     columns = torch.cat([torch.ones_like(lagged[..., :1]), lagged], -1) * used[..., None]
     each = fit_sites(SiteSeries(columns, fits.counts.expand(400, -1, -1, -1), used, 2), Poisson)
     plain = LagModel(model.settings.model_copy(update={"impute": None}), each, model.sites, model.covariates)
-    separate = sample(plain, chains=1, draws=50, device="cpu").draws["lag_effect"][:, :, 0]
+    each_alone, names = sample(plain, chains=1, draws=50, device="cpu").draws, ("lag_effect", "site_cumulative")
+    separate = torch.cat([each_alone[name][:, :, 0] for name in names], 1)
+    # Two sites say little of the overall curve, so it is in their own that the autoregression shows.
     assert (separate.mean(-1).var(0) > separate.var(-1).mean(0) / 4).any()
-    ours = run.draws["lag_effect"][0, ..., 0]
+    ours = torch.cat([run.draws[name][0, ..., 0] for name in names])
     assert_same_posterior(ours.unflatten(-1, (4, -1)), separate[..., -1].T.unflatten(-1, (4, -1)))
 
 

@@ -11,10 +11,10 @@ from bayes_epi.data.sites import left_out_notes
 from bayes_epi.data.spacing import step_of_dates
 from bayes_epi.data.steps import step_of
 from bayes_epi.errors import Note, counted, listing
-from bayes_epi.models.distributed_lag.data.series import SiteDays
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.outputs.words import in_words
 from bayes_epi.parts.families.first_stage import SiteFits
+from bayes_epi.time_series.data.series import SiteDays
 
 LOST_DAYS = {
     "no_outcome": "with no outcome",

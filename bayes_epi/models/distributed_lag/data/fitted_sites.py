@@ -22,9 +22,8 @@ from bayes_epi.errors import counted
 from bayes_epi.models.batching import side_by_side
 from bayes_epi.models.distributed_lag.data.exclusions import data_used_rows
 from bayes_epi.models.distributed_lag.data.reading import DailySeries
-from bayes_epi.models.distributed_lag.data.series import SiteDays, stack_sites, stacked_shape
+from bayes_epi.models.distributed_lag.data.stacking import stack_sites, stacked_shape
 from bayes_epi.models.distributed_lag.model import LagModel
-from bayes_epi.models.distributed_lag.report.attributable import Attribution
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.models.distributed_lag.strata import codes
 from bayes_epi.ops.in_parts import joined, site_parts
@@ -32,6 +31,8 @@ from bayes_epi.parts.families import FAMILIES
 from bayes_epi.parts.families.first_stage import SiteFits, fit_sites
 from bayes_epi.parts.observations import Observations, Prediction
 from bayes_epi.parts.terms.exposures import Exposures
+from bayes_epi.time_series.data.series import SiteDays
+from bayes_epi.time_series.report.attributable import Attribution
 
 # The most copies of the sites' designs that are held at once, as when one is left out.
 DESIGN_COPIES = 2

@@ -6,18 +6,18 @@ import pandas as pd
 from bayes_epi.data.counts import warn_of_cut_counts, warn_of_underdispersion
 from bayes_epi.data.detected import rewording
 from bayes_epi.engine.distributed.site_share import SiteShare
-from bayes_epi.errors import Note, counted, listing
-from bayes_epi.models.distributed_lag.data.series import SiteDays
+from bayes_epi.errors import Note, counted
 from bayes_epi.models.distributed_lag.imputation.model import ImputedLagModel
 from bayes_epi.models.distributed_lag.imputation.sampler.imputed import ImputedExposure
 from bayes_epi.models.distributed_lag.model import LagModel
-from bayes_epi.models.distributed_lag.sampler.priors import WaveCovariance
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.outputs.methods import scaled_prior_notes
-from bayes_epi.parts.priors.covariance import InverseWishartCovariance
 from bayes_epi.parts.priors.structured import leaves
 from bayes_epi.parts.priors.tapered import TaperedFactor
 from bayes_epi.parts.two_level.nested import NestedNormal
+from bayes_epi.time_series.data.series import SiteDays
+from bayes_epi.time_series.priors import WaveCovariance
+from bayes_epi.time_series.report.scales import default_scales, listed_numbers, of_exposure
 
 OVERDISPERSED = 1.25
 
@@ -46,21 +46,8 @@ def warn_of_counts(
 
 
 def default_scale_notes(model: LagModel) -> list[Note]:
-    curved = {model.terms.label_of(term) for term in model.terms.surfaces}
-    texts = [
-        _tapered_scale(level, level.exposure in curved) for level in model.tapered_levels if level.is_scaled_to_data
-    ]
-    for prior in leaves(model.hierarchy.site_prior):
-        if isinstance(prior, WaveCovariance) and prior.is_scaled_to_data:
-            texts.append(
-                f"the SDs between sites of the orthonormal components of the curve{_of(prior.exposure)} at the first "
-                f"lag had half-normal priors with the scales {_numbers(prior.scale[0, 0].tolist())}"
-            )
-        if isinstance(prior, InverseWishartCovariance) and getattr(model.settings.prior, "scale_matrix", 0) is None:
-            texts.append(
-                f"the inverse Wishart had {prior.df:g} degrees of freedom, and as its scale matrix a typical site's "
-                f"sampling covariance, with the diagonal {_numbers(prior.scale[0, 0].diagonal().tolist())}"
-            )
+    hierarchy = model.hierarchy
+    texts = default_scales(model.settings, model.terms, hierarchy.national_prior, hierarchy.site_prior)
     texts += _level_scales(model)
     if isinstance(model, ImputedLagModel):
         texts += [_variance_scale(exposure, model.data.sites.share) for exposure in model.imputed]
@@ -71,8 +58,8 @@ def _level_scales(model: LagModel) -> list[str]:
     if not isinstance(model.hierarchy, NestedNormal):
         return []
     return [
-        f"at each level, the groups' departures from the overall curve{_of(prior.exposure)} had half-normal priors "
-        f"on their SDs at the first lag (level_sd), scaled by {_numbers(prior.scale.flatten().tolist())}"
+        f"at each level, the groups' departures from the overall curve{of_exposure(prior.exposure)} had half-normal "
+        f"priors on their SDs at the first lag (level_sd), scaled by {listed_numbers(prior.scale.flatten().tolist())}"
         for prior in leaves(model.hierarchy.level_prior.priors[0])
         if isinstance(prior, TaperedFactor | WaveCovariance) and prior.is_scaled_to_data
     ]
@@ -85,20 +72,3 @@ def _variance_scale(exposure: ImputedExposure, share: SiteShare) -> str:
         "whose mean was the reciprocal of the variance of its readings about their trend "
         f"({guesses.min():.3g} to {guesses.max():.3g})"
     )
-
-
-def _tapered_scale(level: TaperedFactor, is_curved: bool) -> str:
-    value = f"{'a half-normal prior with scale' if level.estimates_sd else 'the value'} {float(level.scale):.3g}"
-    curve = f"the overall curve{_of(level.exposure)}"
-    if is_curved:
-        return f"the SD of the smoothest bend in {curve} at the first lag (national_sd) had {value}"
-    whose = curve if level.level == "national" else f"the sites' departures from {curve}"
-    return f"the SD of {whose} at the first lag ({level.level}_sd) had {value} per unit of exposure"
-
-
-def _of(exposure: str) -> str:
-    return f" of {exposure}" if exposure else ""
-
-
-def _numbers(values: list[float]) -> str:
-    return listing((f"{value:.3g}" for value in values), most=30)

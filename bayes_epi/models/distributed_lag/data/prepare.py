@@ -13,19 +13,20 @@ from bayes_epi.data.sites import SiteDesign
 from bayes_epi.engine.distributed.workers import ALONE, Workers
 from bayes_epi.models.base import Analysis, Model
 from bayes_epi.models.distributed_lag.data.exclusions import site_notes, sparse_site_notes
-from bayes_epi.models.distributed_lag.data.exposure_notes import correlation_table, exposure_notes, exposures_table
 from bayes_epi.models.distributed_lag.data.fitted_sites import FittedSites, share_and_fit
 from bayes_epi.models.distributed_lag.data.notes import default_scale_notes, dispersion_notes, warn_of_counts
-from bayes_epi.models.distributed_lag.data.reading import check_prior, read_daily_series
+from bayes_epi.models.distributed_lag.data.reading import read_daily_series
 from bayes_epi.models.distributed_lag.imputation.data.assemble import imputed_data
 from bayes_epi.models.distributed_lag.imputation.data.notes import excerpts, imputation_notes, residual_notes
 from bayes_epi.models.distributed_lag.imputation.model import ImputedData, ImputedLagModel, ImputedSeparateCurvesModel
 from bayes_epi.models.distributed_lag.model import LagModel
-from bayes_epi.models.distributed_lag.report.labels import series_names
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.models.distributed_lag.strata import SeparateCurvesModel, shared_curve_model
 from bayes_epi.parts.terms.exposures import Exposures
 from bayes_epi.parts.terms.own_fits import effect_rows, stored
+from bayes_epi.time_series.data.exposure_notes import correlation_table, exposure_notes, exposures_table
+from bayes_epi.time_series.priors import check_prior
+from bayes_epi.time_series.report.labels import series_names
 
 
 def prepare(settings: LagModelSettings, device: torch.device, workers: Workers = ALONE) -> Analysis:
@@ -37,8 +38,9 @@ def prepare(settings: LagModelSettings, device: torch.device, workers: Workers =
     share, fitted, used_sites = fitted.share, fitted.among(used), list(compress(sites, used))
     has_curve = used & ~(labels["site"].where(used).duplicated().to_numpy() & (settings.stratum_curves == "shared"))
     design, design_notes = read.covariates.design(has_curve, device)
-    terms, names = Exposures.of([[site.exposures for site in used_sites]], device), series_names(fitted.labels)
-    notes += design_notes + exposure_notes(used_sites, settings)
+    exposures = [site.exposures for site in used_sites]
+    terms, names = Exposures.of([exposures], device), series_names(fitted.labels)
+    notes += design_notes + exposure_notes(exposures, names, settings)
     if imputation:
         alone, days = partial(_model_of, device=device, workers=workers), fitted.fits.counts.shape[-1]
         model = _model(fitted, design, terms, imputed_data(imputation, used, share, days, terms, alone, device))
@@ -57,11 +59,11 @@ def prepare(settings: LagModelSettings, device: torch.device, workers: Workers =
     warn_of_counts(sites, by_series, data_used[used], settings)
     tables = {"data_used": _relabelled(data_used, labels), "first_stage": first_stage}
     if not settings.is_plain or settings.exposure_terms[0].increment == "iqr":
-        tables["exposures"] = exposures_table(terms, used_sites)
+        tables["exposures"] = exposures_table(terms, exposures)
     if len(terms) > 1 and imputation:
         tables["readings_used"] = imputation.readings_used(used)
     if len(terms) > 1:
-        tables["exposure_correlation"], warnings = correlation_table(terms, used_sites, *own_fits)
+        tables["exposure_correlation"], warnings = correlation_table(terms, exposures, *own_fits)
         notes += warnings
     constants = stored(terms, names, *own_fits).merge(excerpts(imputation, used) if imputation else {})
     return Analysis(model, read.digests, notes, tables, constants, fitted.observations(model))

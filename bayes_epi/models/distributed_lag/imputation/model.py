@@ -46,13 +46,13 @@ from bayes_epi.models.distributed_lag.imputation.sampler.scores import spread_at
 from bayes_epi.models.distributed_lag.imputation.sampler.series_block import SERIES_STATE, SeriesBlock
 from bayes_epi.models.distributed_lag.imputation.sampler.site_series import SeriesOfSites
 from bayes_epi.models.distributed_lag.model import LagModel
-from bayes_epi.models.distributed_lag.report.attributable import Attribution
 from bayes_epi.models.distributed_lag.settings import NO_JOINT_DENSITY, LagModelSettings
 from bayes_epi.models.distributed_lag.strata import SeparateCurvesModel
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import matvec
 from bayes_epi.parts.families import Family
 from bayes_epi.parts.families.base import OwnParameters
+from bayes_epi.time_series.report.attributable import Attribution
 
 # Moves of the curves' hyperparameters, which cost little beside a sweep of every day.
 ROUNDS = 6

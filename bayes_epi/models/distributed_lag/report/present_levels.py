@@ -5,8 +5,6 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayes_epi.models.distributed_lag.report.exposure_results import ExposureResults, intervals
-from bayes_epi.models.distributed_lag.report.labels import MOST_PANELS, has_separate_curves
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.outputs.drawing import percent, shortened
 from bayes_epi.outputs.findings import Plot
@@ -14,6 +12,8 @@ from bayes_epi.outputs.forest import groups_plot
 from bayes_epi.outputs.small_curves import small_curves
 from bayes_epi.outputs.words import in_words, nested_within, with_interval
 from bayes_epi.parts.terms.response import label
+from bayes_epi.time_series.report.exposure_results import ExposureResults, intervals
+from bayes_epi.time_series.report.labels import MOST_PANELS, has_separate_curves
 
 
 def levels_answer(results: ExposureResults) -> list[str]:

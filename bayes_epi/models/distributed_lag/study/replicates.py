@@ -10,8 +10,8 @@ from bayes_epi.data.sites import SiteDesign
 from bayes_epi.models.batching import Batching, Member, Misfits, Replicate, layout_of, side_by_side
 from bayes_epi.models.distributed_lag.data.exclusions import fit_faults
 from bayes_epi.models.distributed_lag.data.fitted_sites import fit_replicates
-from bayes_epi.models.distributed_lag.data.reading import DailySeries, check_prior, read_daily_series
-from bayes_epi.models.distributed_lag.data.series import stacked_shape
+from bayes_epi.models.distributed_lag.data.reading import DailySeries, read_daily_series
+from bayes_epi.models.distributed_lag.data.stacking import stacked_shape
 from bayes_epi.models.distributed_lag.imputation.data.one_exposure import UnfittedExposure
 from bayes_epi.models.distributed_lag.imputation.model import ImputedData, ImputedLagModel
 from bayes_epi.models.distributed_lag.imputation.report.tables import ExposureSites
@@ -19,6 +19,7 @@ from bayes_epi.models.distributed_lag.imputation.sampler.site_series import Seri
 from bayes_epi.models.distributed_lag.model import LagModel
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.parts.terms.exposures import Exposures
+from bayes_epi.time_series.priors import check_prior
 
 
 @dataclass(frozen=True)

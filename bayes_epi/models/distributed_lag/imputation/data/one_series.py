@@ -8,7 +8,7 @@ import numpy as np
 from bayes_epi.data.calendar import SiteCalendar
 from bayes_epi.data.dates import in_prose
 from bayes_epi.errors import InputError
-from bayes_epi.models.distributed_lag.data.series import SiteDays
+from bayes_epi.time_series.data.series import SiteDays
 
 # Readings of one day that differ by less than this share of their size are one reading, rounded twice.
 ROUNDING = 1e-6

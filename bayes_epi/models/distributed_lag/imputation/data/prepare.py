@@ -13,7 +13,6 @@ from bayes_epi.data.sites import first_faults
 from bayes_epi.data.table import Table
 from bayes_epi.engine.distributed.site_share import WHOLE, SiteShare
 from bayes_epi.errors import Note
-from bayes_epi.models.distributed_lag.data.series import SiteDays
 from bayes_epi.models.distributed_lag.imputation.data.choice import is_imputed
 from bayes_epi.models.distributed_lag.imputation.data.one_exposure import (
     ExposureToImpute,
@@ -30,6 +29,7 @@ from bayes_epi.models.distributed_lag.imputation.data.readings import SiteReadin
 from bayes_epi.models.distributed_lag.imputation.sampler.first_fit import FirstFit
 from bayes_epi.models.distributed_lag.imputation.sampler.imputed import ImputedExposure
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
+from bayes_epi.time_series.data.series import SiteDays
 
 # A rough figure for what a missing day adds to a sweep, in measured days. It only balances the workers.
 MISSING_DAY_WORK = 4

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_epi.engine.stopping import LEAST_ESS, MOST_R_HAT
-from bayes_epi.models.distributed_lag.report.exposure_results import ExposureResults, intervals
-from bayes_epi.models.distributed_lag.report.labels import series_names
 from bayes_epi.outputs.drawing import BLUE, GREEN, ORANGE, interval_plot, new_figure, panel_grid, percent
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.words import QUANTILES, in_words, with_interval
+from bayes_epi.time_series.report.exposure_results import ExposureResults, intervals
+from bayes_epi.time_series.report.labels import series_names
 
 LEAST_COVERAGE = 0.9
 # The answer gives up to this many of the daily sites' cumulative effects.

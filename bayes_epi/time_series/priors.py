@@ -1,4 +1,4 @@
-"""From the `prior` settings and the sites' evidence to a two-level model.
+"""From the `prior` settings to the priors on the overall curve, and on the sites' departures from it.
 
 Under the tapered prior, exposures are independent, and each has a covariance at both levels:
 
@@ -16,14 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bayes_epi.engine.sites import SiteSums
-from bayes_epi.models.distributed_lag.settings import (
-    HalfNormal,
-    InverseWishartPrior,
-    LagModelSettings,
-    TaperedPrior,
-    UniformPrior,
-)
+from bayes_epi.data.sites import SiteDesign
+from bayes_epi.errors import InputError, Note
 from bayes_epi.ops.linalg import cholesky, identity, kronecker, matmul, matvec
 from bayes_epi.ops.two_level import Evidence
 from bayes_epi.parts.priors.covariance import (
@@ -33,11 +27,19 @@ from bayes_epi.parts.priors.covariance import (
     InverseWishartCovariance,
     UniformCovariance,
 )
+from bayes_epi.parts.priors.propriety import check_propriety
 from bayes_epi.parts.priors.structured import BlockDiagonal, Product, Separable
 from bayes_epi.parts.priors.tapered import TaperedFactor
 from bayes_epi.parts.terms.exposure import ExposureTerm, SurfaceTerm
 from bayes_epi.parts.terms.exposures import Exposures
-from bayes_epi.parts.two_level.hierarchy import TwoLevelNormal, total_covariance, typical_covariance
+from bayes_epi.parts.two_level.hierarchy import total_covariance, typical_covariance
+from bayes_epi.time_series.settings import (
+    HalfNormal,
+    InverseWishartPrior,
+    TaperedPrior,
+    TimeSeriesSettings,
+    UniformPrior,
+)
 
 
 class Priors(NamedTuple):
@@ -55,24 +57,7 @@ class WaveCovariance(HalfNormalCovariance):
         self.exposure, self.is_scaled_to_data = exposure, is_scaled_to_data
 
 
-def build_hierarchy(
-    settings: LagModelSettings,
-    evidence: Evidence,
-    own_fits: Evidence,
-    design: Tensor,
-    terms: Exposures,
-    one_site: bool,
-    over_sites: SiteSums,
-) -> TwoLevelNormal:
-    """Defaults scale with `own_fits`, every site's maximum-likelihood fit, so every likelihood gets the same prior."""
-    site, national, is_proper = build_priors(settings, own_fits, terms)
-    if one_site:  # which has one level
-        site = FixedFactor(torch.zeros_like(evidence.root[..., 0, :, :]))
-    proper = is_proper[0] if len(set(is_proper)) == 1 else design.new_tensor(is_proper)
-    return TwoLevelNormal(evidence, design, site, national, proper, over_sites=over_sites)
-
-
-def build_priors(settings: LagModelSettings, own_fits: Evidence, terms: Exposures) -> Priors:
+def build_priors(settings: TimeSeriesSettings, own_fits: Evidence, terms: Exposures) -> Priors:
     if not isinstance(settings.prior, TaperedPrior):
         return _unstructured(settings.prior, own_fits)
     errors, priors = torch.linalg.inv(own_fits.root).split([term.size for term in terms], -2), []
@@ -169,3 +154,15 @@ def _unstructured(prior: UniformPrior | InverseWishartPrior, own_fits: Evidence)
     national = root if prior.national_sd is None else prior.national_sd * unit
     is_proper = [prior.national_sd is not None] * effects
     return Priors(InverseWishartCovariance(root, scale, df), FixedFactor(national), is_proper)
+
+
+def check_prior(
+    settings: TimeSeriesSettings, design: SiteDesign, effects: int, origin: str, one_site: bool = False
+) -> list[Note]:
+    prior, sites = settings.prior, design.columns.shape[-2]
+    if isinstance(prior, InverseWishartPrior) and prior.df is not None and prior.df <= effects - 1:
+        raise InputError(f"prior.df: with {effects} basis columns it must be above {effects - 1}.")
+    if not isinstance(prior, UniformPrior) or sites == 1 or one_site:
+        return []
+    remedy = "prior.kind tapered, or a smaller lag basis"
+    return check_propriety("uniform", design, effects, "lag coefficient", origin, remedy)

@@ -1,11 +1,10 @@
-"""From the long table to each site's complete days, and from those to padded tensors."""
+"""From the long table to each site's days, and which of them are complete."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from bayes_epi.data.calendar import SiteCalendar, site_calendars
 from bayes_epi.data.cautions import check_confounders, read_concentrations, require_own_column
@@ -18,11 +17,9 @@ from bayes_epi.data.piles import warn_of_codes_at_sites
 from bayes_epi.data.step_means import Stepping
 from bayes_epi.data.steps import TimeStep
 from bayes_epi.data.table import Table
-from bayes_epi.engine.sites import ALL_SITES, SiteSums
 from bayes_epi.errors import Note
-from bayes_epi.models.distributed_lag.settings import LagModelSettings
-from bayes_epi.parts.families.first_stage import SiteSeries
-from bayes_epi.parts.terms.series import ExposureSeries, placed
+from bayes_epi.parts.terms.series import ExposureSeries
+from bayes_epi.time_series.settings import TimeSeriesSettings
 
 
 @dataclass(frozen=True)
@@ -94,11 +91,11 @@ class SiteDays:
 
 
 def join_and_read(
-    rows: Table, settings: LagModelSettings, stepping: Stepping, span: np.ndarray | None = None
+    rows: Table, settings: TimeSeriesSettings, stepping: Stepping, span: np.ndarray | None = None
 ) -> tuple[Table, list[SiteDays], dict[str, str], list[Note]]:
     """The joined table, its sites, and the joins' digests and notes. `span` is the whole table's, for one stratum."""
     data = settings.data
-    lead_days = settings.most_lag + max((keys.max_gap for keys in settings.exposure_models.values()), default=0)
+    lead_days = settings.steps_before
     if data.absent_days == "zero" and span is None:
         span = date_span(rows, data.date)
     table, digests, notes = join_tables(rows, data.site, data.date, data.join, lead_days, span=span, stepping=stepping)
@@ -106,7 +103,7 @@ def join_and_read(
 
 
 def read_sites(
-    table: Table, settings: LagModelSettings, step: TimeStep, span: np.ndarray | None = None
+    table: Table, settings: TimeSeriesSettings, step: TimeStep, span: np.ndarray | None = None
 ) -> list[SiteDays]:
     data = settings.data
     names, exposures = data.exposure_names, settings.exposure_terms
@@ -141,45 +138,10 @@ def _with_zero_days(site: SiteDays, tally: Tally) -> SiteDays:
     return replace(site, counts=counts, population=tally.at_risk(site.calendar, site.population))
 
 
-def with_knots(series: Sequence[SiteDays], sites: np.ndarray) -> list[SiteDays]:
-    """Place each exposure's knots and increment. `sites` numbers each series' site, whose strata share them."""
-    strata = [[series[index] for index in np.flatnonzero(sites == site).tolist()] for site in range(sites.max() + 1)]
-    by_exposure = [
-        placed([each.exposures[index] for each in series], [_readings(own, index) for own in strata], sites.tolist())
-        for index in range(len(series[0].exposures))
-    ]
-    return [replace(each, exposures=own) for each, own in zip(series, zip(*by_exposure, strict=True), strict=True)]
-
-
-def _readings(strata: Sequence[SiteDays], exposure: int) -> np.ndarray:
+def readings_of(strata: Sequence[SiteDays], exposure: int) -> np.ndarray:
     """A site's, with a day's counted once however many strata repeat it."""
     pairs = np.concatenate(
         [np.stack([s.calendar.dates.astype(float), s.exposures[exposure].values], 1) for s in strata]
     )
     pairs = pairs[~np.isnan(pairs[:, 1])]
     return (np.unique(pairs, axis=0) if len(strata) > 1 else pairs)[:, 1]
-
-
-def stacked_shape(sites: Sequence[SiteDays], keeps_calendar: bool, over_sites: SiteSums = ALL_SITES) -> tuple[int, int]:
-    """The days and columns to which every site is padded."""
-    width = over_sites.largest(max(site.confounder_count for site in sites)) + sites[0].effects
-    length = max(len(site.counts) if keeps_calendar else int(site.usable.sum()) for site in sites)
-    return over_sites.largest(max(width, length)), width
-
-
-def stack_sites(
-    sites: Sequence[SiteDays], keeps_calendar: bool, device: torch.device, shape: tuple[int, int] | None = None
-) -> SiteSeries:
-    """Usable days close ranks, unless imputation needs each to keep its place in the calendar."""
-    effects, (length, width) = sites[0].effects, shape or stacked_shape(sites, keeps_calendar)
-    columns, (counts, population, sets) = np.zeros((len(sites), width, length)), np.zeros((3, len(sites), length))
-    for index, site in enumerate(sites):
-        days = site.usable
-        rows = np.flatnonzero(days) if keeps_calendar else slice(days.sum())
-        columns[index][: site.confounder_count, rows] = site.take_confounders()[days].T
-        columns[index][-effects:, rows] = np.concatenate([series.columns(days) for series in site.exposures])
-        counts[index, rows], population[index, rows] = site.counts[days], site.population[days]
-        if site.matching:
-            sets[index, rows] = np.unique(site.sets[days], return_inverse=True)[1]
-    tensors = [torch.as_tensor(array, device=device)[None, None] for array in (columns, counts, population, sets)]
-    return SiteSeries(tensors[0].mT, tensors[1], tensors[2], effects, tensors[3] if sites[0].matching else None)

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayes_epi.models.distributed_lag.report.exposure_results import ExposureResults
-from bayes_epi.models.distributed_lag.report.labels import strata_of, used_series
 from bayes_epi.outputs.drawing import interval_plot
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.words import QUANTILES, in_words, with_interval
 from bayes_epi.parts.terms.response import MINIMUM
+from bayes_epi.time_series.report.exposure_results import ExposureResults
+from bayes_epi.time_series.report.labels import strata_of, used_series
 
 MOST_SITES = 20
 

@@ -9,14 +9,13 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayes_epi.errors import counted, listing
-from bayes_epi.models.distributed_lag.report.exposure_results import ExposureResults, intervals
-from bayes_epi.models.distributed_lag.report.labels import lag_label, largest_curves, used_series
-from bayes_epi.outputs.drawing import GREY, PALETTE, interval_plot, new_figure, percent, shortened, zero_line
+from bayes_epi.errors import listing
+from bayes_epi.outputs.drawing import GREY, PALETTE, interval_plot, new_figure, percent, zero_line
 from bayes_epi.outputs.findings import Plot
-from bayes_epi.outputs.small_curves import small_curves
 from bayes_epi.outputs.words import with_interval
 from bayes_epi.parts.terms.response import MINIMUM, label
+from bayes_epi.time_series.report.exposure_results import ExposureResults, intervals
+from bayes_epi.time_series.report.labels import lag_label, used_series
 
 MOST_SLICES, HISTOGRAM_BINS = 4, 40
 # The level of least risk is sought from p1 to p99, and counts as at the edge within half a percentile of those.
@@ -74,15 +73,7 @@ def curve_plots(results: ExposureResults) -> dict[str, Plot]:
         figures["surface"] = Plot(partial(_surface, results), f"The posterior median at each level of {name} and lag.")
         caption = "Slices of that surface with 95% intervals: by lag at some levels, and by level at some lags."
         figures["slices"] = Plot(partial(_slices, results), caption)
-    if used_series(results.findings)["curve"].nunique() > 1:
-        caption = f"Cumulative curves of {name} after pooling, with 95% intervals, for the sites with the most events."
-        figures["site_curves"] = Plot(partial(_site_curves, results), f"{caption} Each site's own fit is dashed.")
     return figures
-
-
-def _rows(results: ExposureResults, table: str) -> pd.DataFrame:
-    rows = results.findings.tables[table]
-    return rows[rows["exposure"].astype(str) == results.exposure.name]
 
 
 def _by_curve(results: ExposureResults, rows: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -104,7 +95,7 @@ def _cumulative_curve(results: ExposureResults) -> Figure:
         return interval_plot(levels, {"": percent(intervals(results.totals("cumulative")))}, results.effect_label)
     figure = new_figure(7, 4.8)
     curve, histogram = figure.subplots(2, sharex=True, height_ratios=[5, 1])
-    _bands(curve, results, _rows(results, "curve"), "value")
+    _bands(curve, results, results.table("curve"), "value")
     curve.set(ylabel=f"{results.effect_label},\n{results.lag_span}")
     if results.curves[0]:
         curve.legend()
@@ -117,7 +108,7 @@ def _cumulative_curve(results: ExposureResults) -> Figure:
 
 
 def _surface(results: ExposureResults) -> Figure:
-    curves = _by_curve(results, _rows(results, "surface"))
+    curves = _by_curve(results, results.table("surface"))
     figure = new_figure(7, 3.8 * len(curves))
     for axes, (name, rows) in zip(figure.subplots(len(curves), squeeze=False)[:, 0], curves, strict=True):
         grid = rows.pivot_table(index="lag", columns="value", values="q50")
@@ -136,7 +127,7 @@ def _slices(results: ExposureResults) -> Figure:
     lags = [days[at] for at in np.unique((np.linspace(0, 0.8, MOST_SLICES) ** 2 * len(days)).astype(int))]
     figure = new_figure(9, 5.2)
     top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
-    by_lag, surface = results.by_lag("lag_effect"), _rows(results, "surface")
+    by_lag, surface = results.by_lag("lag_effect"), results.table("surface")
     by_lag = by_lag.assign(lag=np.resize(days, len(by_lag)), level=np.arange(len(by_lag)) // len(days) % len(levels))
     for axes, at in zip(top.subplots(1, len(shown), sharey=True, squeeze=False)[0], shown, strict=True):
         _bands(axes, results, by_lag[by_lag["level"] == at], "lag")
@@ -150,23 +141,4 @@ def _slices(results: ExposureResults) -> Figure:
     if results.curves[0]:
         axes.legend()
     figure.supylabel(results.effect_label, fontsize=9)
-    return figure
-
-
-def _site_curves(results: ExposureResults) -> Figure:
-    """Each site has its own readings, so all are drawn over their percentiles."""
-    shown, rows = largest_curves(results.findings), _rows(results, "site_curve")
-    rows = rows[rows["percentile"].isin(range(1, 100))]
-    by_site = rows.groupby(rows["site"].astype(str))
-    tables = [by_site.get_group(name) for name in shown["curve"]]
-    bands = percent(np.stack([intervals(table) for table in tables], 1))
-    titles = [f"{shortened(site.curve, 16)} ({counted(site.events, 'event')})" for site in shown.itertuples()]
-    own = percent(np.stack([table["first_stage"] for table in tables]))
-    figure = small_curves(titles, range(1, 100), bands, own)
-    reference = results.exposure.response.chosen_reference
-    against = "its level of least risk" if reference == MINIMUM else label(reference)
-    figure.axes[0].set(
-        xlabel=f"Percentile of {results.exposure.name} at the site",
-        ylabel=f"% change in {results.findings.settings.data.outcome} against {against}",
-    )
     return figure

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_epi.errors import counted
-from bayes_epi.models.distributed_lag.report.labels import has_separate_curves, strata_of
 from bayes_epi.outputs.findings import Findings
 from bayes_epi.outputs.words import QUANTILES, labelled, rounded
 from bayes_epi.parts.terms.response import MINIMUM, label
 from bayes_epi.parts.terms.series import Exposure
+from bayes_epi.time_series.report.labels import has_separate_curves, strata_of
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ class ExposureResults:
         draws = self.findings.some_draws("site_lag_effect", site=sites)
         return draws.reshape(*draws.shape[:2], -1)[..., self._place(self._lag_sizes)]
 
-    @property
-    def first_stage(self) -> pd.DataFrame:
-        table = self.findings.tables["first_stage"]
+    def table(self, name: str) -> pd.DataFrame:
+        """Its rows of one of the run's tables."""
+        table = self.findings.tables[name]
         return table[table["exposure"].astype(str) == self.exposure.name] if "exposure" in table else table
 
     # Words

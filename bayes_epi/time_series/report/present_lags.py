@@ -10,22 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayes_epi.errors import counted
-from bayes_epi.models.distributed_lag.imputation.report.present import is_imputed, marked
-from bayes_epi.models.distributed_lag.report.exposure_results import ExposureResults, intervals
-from bayes_epi.models.distributed_lag.report.labels import (
-    MOST_PANELS,
+from bayes_epi.outputs.drawing import BLUE, interval_plot, new_figure, panel_grid, percent, zero_line
+from bayes_epi.outputs.findings import Plot
+from bayes_epi.outputs.words import probability, with_interval
+from bayes_epi.time_series.report.exposure_results import ExposureResults, intervals
+from bayes_epi.time_series.report.labels import (
     has_separate_curves,
     lag_label,
-    largest_curves,
-    series_names,
-    used_series,
 )
-from bayes_epi.outputs.drawing import BLUE, interval_plot, new_figure, panel_grid, percent, shortened, zero_line
-from bayes_epi.outputs.findings import Plot
-from bayes_epi.outputs.forest import forest_plot
-from bayes_epi.outputs.small_curves import small_curves
-from bayes_epi.outputs.words import probability, with_interval
 
 MOST_PAIRS = 6
 
@@ -60,15 +52,7 @@ def lag_plots(results: ExposureResults) -> dict[str, Plot]:
     if is_separate:
         caption = "Each stratum's cumulative effect, and the percent by which one's relative risk exceeds another's."
         figures["strata"] = Plot(partial(_stratum_effects, results), caption)
-    if len(results.totals("site_cumulative")) == 1:
-        return figures
-    if len(results.exposure.lags.days) > 1:
-        caption = f"Site curves with 95% intervals, for up to {MOST_PANELS} sites with the most events."
-        figures["site_curves"] = Plot(partial(_site_curves, results), f"{caption} The overall curve is dashed.")
-    caption = "Each site's cumulative effect, from its own data alone and after pooling."
-    if is_imputed(results):
-        caption += " A ● marks a site that is not measured daily."
-    return figures | {"forest": Plot(partial(_forest, results), caption)}
+    return figures
 
 
 def _draw_curve(axes: Axes, lags: list[int], low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> None:
@@ -104,22 +88,3 @@ def _stratum_effects(results: ExposureResults) -> Figure:
     names = [*results.curves, *(" - ".join(pair) for pair in combinations(results.curves, 2))]
     values = np.hstack([intervals(results.totals(name)) for name in ("cumulative", "cumulative_difference")])
     return interval_plot(names, {"": percent(values)}, f"{results.effect_label}, {results.lag_span}")
-
-
-def _site_curves(results: ExposureResults) -> Figure:
-    shown, lags = largest_curves(results.findings), results.exposure.lags.days
-    bands = percent(np.quantile(results.site_lag_draws(list(shown["curve"])), [0.025, 0.5, 0.975], 0))
-    national = percent(intervals(results.by_lag("lag_effect"))[1]).reshape(-1, len(lags))
-    titles = [f"{shortened(site.curve, 16)} ({counted(site.events, 'event')})" for site in shown.itertuples()]
-    figure = small_curves(titles, lags, bands, national[shown["national"]])
-    figure.axes[0].set(xlabel=lag_label(results.findings), ylabel=results.effect_label)
-    return figure
-
-
-def _forest(results: ExposureResults) -> Figure:
-    findings, own = results.findings, results.first_stage
-    raw = own["cumulative"].to_numpy() + np.outer([-1.96, 0, 1.96], own["cumulative_se"])
-    shrunk = intervals(results.totals("site_cumulative"))[:, used_series(findings)["curve"].factorize()[0]]
-    national = None if has_separate_curves(findings) else percent(intervals(results.totals("cumulative"))[:, 0])
-    names = marked(results) if is_imputed(results) else series_names(own)
-    return forest_plot(names, percent(raw), percent(shrunk), national, f"{results.effect_label}, {results.lag_span}")

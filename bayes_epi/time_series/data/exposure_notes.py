@@ -10,28 +10,29 @@ from torch import Tensor
 
 from bayes_epi.data.cautions import warn_of_increment
 from bayes_epi.errors import InputError, Note, listing
-from bayes_epi.models.distributed_lag.data.series import SiteDays
-from bayes_epi.models.distributed_lag.settings import Attributable, LagModelSettings
 from bayes_epi.ops.linalg import cholesky, inverse_lower, matmul
 from bayes_epi.parts.terms.exposure import SurfaceTerm
 from bayes_epi.parts.terms.exposures import Exposures
 from bayes_epi.parts.terms.response import MINIMUM, label
-from bayes_epi.parts.terms.series import Exposure
+from bayes_epi.parts.terms.series import Exposure, ExposureSeries
+from bayes_epi.time_series.settings import Attributable, TimeSeriesSettings
 
 # Where more of the readings than this are negative, they are taken to be centred or detrended.
 MOST_NEGATIVE_SHARE = 0.1
 # At this correlation of two estimates, each has five times the variance that it would have alone.
 HARDLY_APART = 0.9
 
+SiteExposures = Sequence[ExposureSeries]
 
-def exposure_notes(sites: Sequence[SiteDays], settings: LagModelSettings) -> list[Note]:
-    notes, names = [], [site.calendar.site for site in sites]
+
+def exposure_notes(sites: Sequence[SiteExposures], names: list[str], settings: TimeSeriesSettings) -> list[Note]:
+    notes = []
     for index, (exposure, scenarios) in enumerate(zip(settings.exposure_terms, settings.scenarios, strict=True)):
-        values = [site.exposures[index].values for site in sites]
+        values = [site[index].values for site in sites]
         readings = np.concatenate(values)
         ranges = pd.DataFrame([(np.nanmin(own), np.nanmax(own)) for own in values], names, ["low", "high"])
         if exposure.response.is_linear:
-            warn_of_increment(sites[0].exposures[index].increment, readings, f"'{exposure.name}'")
+            warn_of_increment(sites[0][index].increment, readings, f"'{exposure.name}'")
         else:
             notes += _level_notes(exposure, scenarios, ranges)
         if scenarios and _takes_concentrations(exposure, scenarios):
@@ -80,13 +81,13 @@ def _negative_notes(name: str, readings: np.ndarray) -> list[Note]:
     return [Note(text, warning=True)] if share > MOST_NEGATIVE_SHARE else []
 
 
-def exposures_table(terms: Exposures, sites: Sequence[SiteDays]) -> pd.DataFrame:
+def exposures_table(terms: Exposures, sites: Sequence[SiteExposures]) -> pd.DataFrame:
     """exposures.csv: the value of each increment, knot and level. Percentiles are the mean of the sites'."""
     rows = []
     for index, term in enumerate(terms.overall):
         name = term.exposure.name
         if not isinstance(term, SurfaceTerm):
-            rows.append((name, "increment", label(term.exposure.increment), sites[0].exposures[index].increment))
+            rows.append((name, "increment", label(term.exposure.increment), sites[0][index].increment))
             continue
         low, *knots, high = term.shape.breaks.flatten().tolist()
         given = [label(knot) for knot in term.response.knots or ()] or [""] * len(knots)
@@ -102,7 +103,7 @@ def exposures_table(terms: Exposures, sites: Sequence[SiteDays]) -> pd.DataFrame
 
 
 def correlation_table(
-    terms: Exposures, sites: Sequence[SiteDays], estimate: Tensor, covariance: Tensor
+    terms: Exposures, sites: Sequence[SiteExposures], estimate: Tensor, covariance: Tensor
 ) -> tuple[pd.DataFrame, list[Note]]:
     """exposure_correlation.csv, and a warning for each pair that can hardly be told apart.
 
@@ -115,7 +116,7 @@ def correlation_table(
     spread = terms.overall.effects(errors, terms.overall.rises(pooled))[0][0, 0].cpu().numpy()
     lengths = np.linalg.norm(spread, axis=0)
     by_term = np.split(spread / np.where(lengths > 0, lengths, 1), np.cumsum([len(t.levels) for t in terms])[:-1], 1)
-    centred = pd.DataFrame(np.hstack([[s.values - np.nanmean(s.values) for s in site.exposures] for site in sites]).T)
+    centred = pd.DataFrame(np.hstack([[s.values - np.nanmean(s.values) for s in site] for site in sites]).T)
     readings, names, rows = centred.corr(), [term.exposure.name for term in terms], []
     for first, second in combinations(range(len(terms)), 2):
         pairs = (by_term[first].T @ by_term[second]).ravel()

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from bayes_epi.engine.block import State
 from bayes_epi.engine.sites import SiteSums
-from bayes_epi.models.distributed_lag.settings import Attributable
+from bayes_epi.engine.target import Quantity
 from bayes_epi.ops.linalg import matmul
 from bayes_epi.parts.terms.exposure import ExposureTerm, SurfaceTerm
 from bayes_epi.parts.terms.exposures import Exposures
+from bayes_epi.time_series.settings import Attributable
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,16 @@ class Attribution:
     strata: list[str]
     membership: Tensor  # [stratum, series]
     over_sites: SiteSums
+
+    def quantities(self, sites: Sequence[str]) -> list[Quantity]:
+        scenario = {"scenario": self.labels}
+        levels: dict[str, dict] = {"": {}, "stratum_": {"stratum": self.strata}, "site_": {"site": sites}}
+        return [
+            Quantity(f"{prefix}attributable_{measure}", coords | scenario, "reported" if coords else "headline")
+            for prefix, coords in levels.items()
+            for measure in ("number", "fraction")
+            if all(coords.values())
+        ]
 
     def numbers(self, exposures: Sequence[Tensor], coefficients: Tensor) -> Tensor:
         """`[..., series, scenario]`, from each series' coefficients."""

@@ -15,12 +15,12 @@ from bayes_epi.data.spacing import longer_stretch, steps_by_series
 from bayes_epi.data.steps import DAYS
 from bayes_epi.data.table import Table, load_table
 from bayes_epi.errors import InputError
-from bayes_epi.models.distributed_lag.settings import DailyData, LagModelSettings
+from bayes_epi.time_series.settings import DailyData, TimeSeriesSettings
 
 OR_DAYS = "If each count is of a single day, set `data.step: day`"
 
 
-def detected_unit(table: Table, settings: LagModelSettings, series: np.ndarray, lists_events: bool) -> str:
+def detected_unit(table: Table, settings: TimeSeriesSettings, series: np.ndarray, lists_events: bool) -> str:
     """By the spacing of the counts. A config that makes sense in days as well stays in days, with a warning."""
     data = settings.data
     counts, date, series = _counts(table, data, series)
@@ -75,7 +75,7 @@ def _counts(table: Table, data: DailyData, series: np.ndarray) -> tuple[Table, s
     return table, data.date, series
 
 
-def _sign_of_days(table: Table, settings: LagModelSettings, unit: str) -> str:
+def _sign_of_days(table: Table, settings: TimeSeriesSettings, unit: str) -> str:
     data, columns = settings.data, table.columns
     for (other, written), date, sites in _joined(data):
         if not written and DAYS in steps_by_series(other.dates(date), sites).values():
@@ -99,7 +99,7 @@ def _is_finer(table: Table, data: DailyData, name: str) -> bool:
     return not has_column(table, data.outcome) or bool((~table.is_missing(name) & ~has_counts(table, data)).any())
 
 
-def _single_lags(settings: LagModelSettings, formula: Formula) -> Iterator[tuple[str, int]]:
+def _single_lags(settings: TimeSeriesSettings, formula: Formula) -> Iterator[tuple[str, int]]:
     """On rows a week apart, these are the only lags that can be meant in days."""
     for exposure in settings.exposure_terms:
         if exposure.lags.min == exposure.lags.max:

@@ -13,13 +13,13 @@ from bayes_epi.data.step_means import DAILY, DAYS_INTO_WEEK, Stepping
 from bayes_epi.data.steps import DAYS, MONTHS, NUMBERED, WEEKS, TimeStep
 from bayes_epi.data.table import Table
 from bayes_epi.errors import InputError, Note, counted
-from bayes_epi.models.distributed_lag.data.step_detection import OR_DAYS, detected_unit, has_column, has_counts
-from bayes_epi.models.distributed_lag.settings import DailyData, LagModelSettings
+from bayes_epi.time_series.data.step_detection import OR_DAYS, detected_unit, has_column, has_counts
+from bayes_epi.time_series.settings import DailyData, TimeSeriesSettings
 
 MONDAY = np.array("1970-01-05", "datetime64[D]")
 
 
-def on_its_step(table: Table, settings: LagModelSettings, lists_events: bool) -> tuple[Table, Stepping, list[Note]]:
+def on_its_step(table: Table, settings: TimeSeriesSettings, lists_events: bool) -> tuple[Table, Stepping, list[Note]]:
     """The main table, with each row dated by its step."""
     data = settings.data
     table, written = read_periods(table, data.date, data.step)
@@ -36,7 +36,7 @@ def on_its_step(table: Table, settings: LagModelSettings, lists_events: bool) ->
     step = written or _step_of_counts(unit, dates, series, has_counts(table, data))
     days_in = DAYS_INTO_WEEK.get(data.week_date or "", None if step is WEEKS and not written else 0)
     stepping = Stepping(step, days_in)
-    if settings.impute:
+    if settings.imputes:
         raise InputError(
             f"impute models single days' exposure, and the counts are {step.adjective}. Leave it out. Daily readings "
             f"under data.join are averaged over each {unit}.{'' if written else f' {OR_DAYS}.'}"
@@ -60,7 +60,7 @@ def _step_of_counts(unit: str, dates: np.ndarray, series: np.ndarray, has_count:
     return step_in_unit(unit, dates[has_count], series[has_count])
 
 
-def _counts_on_step(table: Table, settings: LagModelSettings, step: TimeStep, series: np.ndarray) -> Table:
+def _counts_on_step(table: Table, settings: TimeSeriesSettings, step: TimeStep, series: np.ndarray) -> Table:
     """A row between the steps may stand only if it is empty."""
     data = settings.data
     has_count, dates = has_counts(table, data), table.dates(data.date)

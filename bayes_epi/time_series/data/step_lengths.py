@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_epi.data.steps import MONTHS, NUMBERED, STATA_WEEKS
 from bayes_epi.errors import Note
-from bayes_epi.models.distributed_lag.data.series import SiteDays
+from bayes_epi.time_series.data.series import SiteDays
 
 _UNKNOWN_LENGTHS = (
     "The months are only numbered, so their lengths are not known, and each counts as equally long. Give them as "

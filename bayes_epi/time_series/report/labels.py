@@ -1,4 +1,4 @@
-"""Words that the lag model's answer and figures share."""
+"""Words that the answer and figures share."""
 
 import pandas as pd
 

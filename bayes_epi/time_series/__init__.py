@@ -1,0 +1,1 @@
+"""What the models of counts over time share: their config keys, reading, priors, reported curves and words."""

@@ -1,0 +1,1 @@
+"""From tables to each series of counts and exposure, on its calendar."""

@@ -1,0 +1,1 @@
+"""The answer, figures, tables and methods of the overall curves."""
