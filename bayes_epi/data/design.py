@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 
+from bayes_epi.config.settings import MOST_LAG
 from bayes_epi.data.calendar import ONLY_SITE, SiteCalendar
 from bayes_epi.data.detected import warn
-from bayes_epi.data.expressions import Call, Expression, show, walk
+from bayes_epi.data.expressions import Call, Expression, names_in, show, walk
 from bayes_epi.data.formula import Formula, parse_formula
 from bayes_epi.data.functions import BASES, MOST_DF, OF_DATES, ROW_BY_ROW, Category, number
 from bayes_epi.data.splines import natural_spline
@@ -39,6 +41,23 @@ class Columns:
         return Columns(self.values[:, 1:], self.names[1:]) if len(self.names) > 1 else self
 
 
+@dataclass(frozen=True)
+class SplitColumns:
+    """A design for many series at once, with no intercept. What depends on the date alone is held once for each."""
+
+    by_row: Columns
+    by_date: Columns
+    date_of_row: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        return self.by_row.names + self.by_date.names
+
+    @property
+    def is_missing(self) -> np.ndarray:
+        return np.isnan(self.by_row.values).any(1) | np.isnan(self.by_date.values).any(1)[self.date_of_row]
+
+
 class Design:
     """A formula bound to a table. Columns are read once, and `build` then serves any site or set of rows."""
 
@@ -53,7 +72,7 @@ class Design:
     ) -> None:
         formula = parse_formula(text, table.columns, key)
         self.formula: Formula = formula.with_intercept() if intercept else formula
-        self._table, self._key = table, key
+        self._table, self._key, self._date = table, key, date
         self._variables = Variables(table, date, self.formula.factors, heavy_tailed)
 
     @property
@@ -85,13 +104,42 @@ class Design:
                 spanned.add(frozenset())  # all its levels together span the intercept
         if not blocks:
             raise InputError(f"{self._key}: the formula has no terms. Write 1 for an intercept alone.")
-        return Columns(np.hstack([block.values for block in blocks]), [name for b in blocks for name in b.names])
+        return _side_by_side(blocks, length(rows))
+
+    @property
+    def most_lag(self) -> int:
+        """How far back any term can reach."""
+        return max(map(_reach, self.formula.factors), default=0)
+
+    def build_split(self, series: SiteCalendar, is_day: np.ndarray) -> SplitColumns:
+        """For series end to end, with padding between. A spline of the date has its knots among the distinct dates."""
+        distinct = np.sort(pd.unique(series.dates[is_day])).astype(series.dates.dtype)
+        calendar = SiteCalendar("", distinct, np.full(len(distinct), -1), series.step)
+        date_of_row = np.searchsorted(distinct, series.dates).clip(max=len(distinct) - 1)
+        of_dates = {each: self._explained(each, calendar) for each in self.formula.factors if self._is_of_date(each)}
+        of_rows = {each: self._explained(each, series) for each in self.formula.factors if each not in of_dates}
+        spanned, by_row, by_date = {frozenset(term) for term in self.formula.terms}, list[Columns](), list[Columns]()
+        for term in filter(None, self.formula.terms):
+            parts = {factor: _coded(factor, (of_dates | of_rows)[factor], term, spanned) for factor in term}
+            if of_rows.keys().isdisjoint(term):
+                by_date.append(reduce(Columns.interact, parts.values()))
+            else:
+                spread = [
+                    own if f in of_rows else Columns(own.values[date_of_row], own.names) for f, own in parts.items()
+                ]
+                by_row.append(reduce(Columns.interact, spread))
+            _check_total(sum(len(block.names) for block in by_row + by_date), self._key)
+        return SplitColumns(_side_by_side(by_row, len(is_day)), _side_by_side(by_date, len(distinct)), date_of_row)
+
+    def _is_of_date(self, factor: Expression) -> bool:
+        names = {name.casefold() for name in names_in(self._variables.spelled_out(factor))}
+        return names <= {str(self._date).casefold()} and not _reach(factor)
 
     def _explained(self, factor: Expression, rows: Rows) -> Columns:
         try:
             return self._columns(factor, rows)
         except InputError as error:
-            site = f" at site '{rows.site}'" if isinstance(rows, SiteCalendar) else ""
+            site = f" at site '{rows.site}'" if isinstance(rows, SiteCalendar) and rows.site else ""
             raise InputError(f"{self._table.origin}: {self._key} term {show(factor)}{site}: {error}") from None
 
     def _columns(self, factor: Expression, rows: Rows) -> Columns:
@@ -132,9 +180,27 @@ class Design:
         if "knots" in given and "Boundary.knots" not in given and not np.isnan(x).all():
             knots = self._variables.numbers(given["knots"], rows)
             if len(outside := knots[(knots < np.nanmin(x)) | (knots > np.nanmax(x))]):
-                where = " at some sites" if isinstance(rows, SiteCalendar) and rows.site != ONLY_SITE else ""
+                where = " at some sites" if isinstance(rows, SiteCalendar) and rows.site not in (ONLY_SITE, "") else ""
                 knots_named = listing(f"{knot:g}" for knot in outside)
                 warn(f"{self._key}: in {show(factor)}, no value reaches {knots_named}{where}, so no knot stands there.")
+
+
+def _side_by_side(blocks: Sequence[Columns], rows: int) -> Columns:
+    values = np.hstack([np.empty((rows, 0)), *(block.values for block in blocks)])
+    return Columns(values, [name for block in blocks for name in block.names])
+
+
+def _reach(expression: Expression | None) -> int:
+    """A lag that is worked out, and not written as a number, may be any."""
+    if not isinstance(expression, Call):
+        return 0
+    inner = max(map(_reach, expression.arguments), default=0)
+    if expression.function not in ("lag", "lag_mean", "crossbasis"):
+        return inner
+    last = expression.arguments[2 if expression.function == "lag_mean" else 1]
+    if isinstance(last, Call) and last.function == "c":
+        last = last.arguments[-1]
+    return inner + (int(last) if isinstance(last, float) and 0 <= last < MOST_LAG else MOST_LAG)
 
 
 def _one_a_row(values: np.ndarray, rows: Rows) -> np.ndarray:

@@ -141,11 +141,13 @@ def join_tables(
     later_days: int = 0,
     span: np.ndarray | None = None,
     stepping: Stepping = DAILY,
+    adds_sites: bool = False,
 ) -> tuple[Table, dict[str, str], list[Note]]:
     """The joined table, the digests of the `others`, and notes on what did not match.
 
     Sites are those of `main`. A day that only another table has is kept from `lead_days` before its site's first day
-    in `main` to `later_days` after its last. A `span` of two dates stands in for every site's first and last.
+    in `main` to `later_days` after its last. A `span` of two dates stands in for every site's first and last,
+    and lets the join add the sites that only another table has.
     Where `main` goes by the week or the month, so do the result, `lead_days` and `later_days`.
     """
     if not others:
@@ -157,6 +159,10 @@ def join_tables(
         notes += [note for note in of_means if note not in notes]
     spans = first.keys.groupby("site", as_index=False)["date"].agg(first="min", last="max")
     if span is not None:
+        if adds_sites:
+            spans = pd.DataFrame(
+                {"site": sorted(first.sites.union(*(each.sites for each in rest.values() if each.site)))}
+            )
         spans["first"], spans["last"] = span.astype("datetime64[s]")
     spans["first"] = step.after(spans["first"].to_numpy(), -lead_days).astype("datetime64[s]")
     spans["last"] = step.after(spans["last"].to_numpy(), later_days).astype("datetime64[s]")
@@ -298,7 +304,10 @@ def _notes(main: _Keyed, other: _Keyed, offer: pd.Series, step: TimeStep) -> lis
         notes.append(Note(text + _spelling_hint(main, other), warning=True))
     if strangers := _strangers(main, other):
         rows = counted(other.keys["site"].isin(strangers).sum(), "row")
-        notes.append(Note(f"{other.table.origin} has {rows} for {_named(strangers)}, which the main table lacks."))
+        added = " They count as having no event." if offer.index.isin(strangers, level="site").any() else ""
+        notes.append(
+            Note(f"{other.table.origin} has {rows} for {_named(strangers)}, which the main table lacks.{added}")
+        )
     return notes
 
 

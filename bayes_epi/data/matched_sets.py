@@ -38,7 +38,8 @@ class MatchedSets:
             if len(codes) != length(calendar):
                 raise InputError("it gives a summary, and not a value for each day. Change it.")
         except InputError as error:
-            raise InputError(f"{self._origin}: matching on {show(key)} at site '{calendar.site}': {error}") from None
+            site = f" at site '{calendar.site}'" if calendar.site else ""
+            raise InputError(f"{self._origin}: matching on {show(key)}{site}: {error}") from None
         return codes
 
 

@@ -32,8 +32,13 @@ class SiteFacts:
         if site_data is None:
             return cls(table, labels, sites, {})
         table = replace(load_table(site_data), groups=table.groups)
-        labels = table.labels(site_data.site)
+        return cls.of_site_data(sites, table, table.labels(site_data.site))
+
+    @classmethod
+    def of_site_data(cls, sites: Sequence[str], table: Table, labels: np.ndarray) -> "SiteFacts":
         if not set(labels) & set(sites):
+            site_data = table.settings
+            assert isinstance(site_data, SiteData)
             raise InputError(
                 f"{table.origin}, column '{site_data.site}': none of its labels is a site of the data, such as "
                 f"'{sites[0]}'. Check site_data.site, and that labels have kept their leading zeros."

@@ -9,7 +9,7 @@ from bayes_epi.errors import InputError, suggest
 if TYPE_CHECKING:
     from bayes_epi.models.base import ModelKind, Simulator
 
-MODELS = ("distributed_lag", "pooling", "multicentre", "surface", "cohort", "sources")
+MODELS = ("distributed_lag", "small_area", "pooling", "multicentre", "surface", "cohort", "sources")
 ENTRY_POINTS = "bayes_epi.models"
 _registered: dict[str, "ModelKind"] = {}
 

@@ -17,6 +17,8 @@ REFERENCES = {
     "Meng XL (eds), Handbook of Markov Chain Monte Carlo, chapter 20. Chapman & Hall/CRC.",
     "Everson and Morris 2000": "Everson PJ, Morris CN (2000). Inference for multivariate normal hierarchical models. "
     "Journal of the Royal Statistical Society B 62, 399–412.",
+    "Gasparrini 2022": "Gasparrini A (2022). A tutorial on the case time series design for small-area analysis. BMC "
+    "Medical Research Methodology 22, 129.",
     "Gasparrini et al. 2010": "Gasparrini A, Armstrong B, Kenward MG (2010). Distributed lag non-linear models. "
     "Statistics in Medicine 29, 2224–2234.",
     "Lee et al. 2024": "Lee CJ, Symanski E, Rammah A, Kang DH, Hopke PK, Park ES (2024). A scalable two-stage Bayesian "
@@ -33,6 +35,8 @@ REFERENCES = {
     "Peng et al. 2009": "Peng RD, Dominici F, Welty LJ (2009). A Bayesian hierarchical distributed lag model for "
     "estimating the time course of risk of hospitalization associated with particulate matter air pollution. Journal "
     "of the Royal Statistical Society C 58, 3–24.",
+    "Riebler et al. 2016": "Riebler A, Sørbye SH, Simpson D, Rue H (2016). An intuitive Bayesian spatial model for "
+    "disease mapping that accounts for scaling. Statistical Methods in Medical Research 25, 1145–1165.",
     "Vecchia 1988": "Vecchia AV (1988). Estimation and model identification for continuous spatial processes. Journal "
     "of the Royal Statistical Society B 50, 297–312.",
     "Vehtari et al. 2021": "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner PC (2021). Rank-normalization, "

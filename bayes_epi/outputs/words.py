@@ -7,6 +7,10 @@ import pandas as pd
 from bayes_epi.config.settings import AbsentDays, ModelSettings
 
 AVERAGE_SITE = "That is for a site with average covariates. The `coefficient` rows show how they modify the effect."
+BYM2_METHODS = (
+    "Each departure was the sum of an independent part and an intrinsic autoregression over the neighbours, scaled to "
+    "a like variance, with a uniform prior on the share of the variance that was spatial (Riebler et al. 2016)."
+)
 QUANTILES = ["q2.5", "q50", "q97.5"]
 
 
@@ -24,6 +28,12 @@ def with_interval(row: pd.Series, unit: str = "", sign: str = "+") -> str:
     low, middle, high = (rounded(row[column], sign) for column in QUANTILES)
     repeated = "%" if unit == "%" else ""
     return f"{middle}{unit} (95% interval {low}{repeated} to {high}{repeated})"
+
+
+def share_sentence(rows: pd.DataFrame) -> list[str]:
+    """From the summary's `spatial_share`, if it has one, in a model with neighbours."""
+    start = "The share of the variance between areas that neighbours have in common is"
+    return [f"{start} {with_interval(100 * row[QUANTILES], '%', '')}." for _, row in rows.iterrows()]
 
 
 def exposure_unit(settings: ModelSettings) -> str:

@@ -256,6 +256,11 @@ class TimeSeriesSettings(MultiSiteSettings):
         return []
 
     @property
+    def joins_add_sites(self) -> bool:
+        """Whether a site that only a joined table has is one with no event."""
+        return False
+
+    @property
     def imputes(self) -> bool:
         return False
 

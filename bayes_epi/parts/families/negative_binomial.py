@@ -147,14 +147,13 @@ class DistinctCounts:
         return (self.times * _log_rising(self.values, shape)).sum(-1) - by_means.sum(-1)
 
 
-class Overdispersion(OwnParameters):
-    """Each series' α moves by Metropolis, given its means. The position is nearly normal even where α may be zero."""
+class OverdispersionPrior(OwnParameters):
+    """Each α moves by Metropolis, given the means. The position is nearly normal even where α may be zero."""
 
-    def __init__(self, family: NegativeBinomial) -> None:
-        self._family, self._counts, self._kernel = family, DistinctCounts(family.outcome), StudentKernel(POSITION)
-        # These condition the sampler, and have no effect on the prior.
-        likely = family.dispersion + family.dispersion_se.clamp(max=PRIOR_SCALE**2)
-        self._unit, self._scale = likely.sqrt(), (family.dispersion_se / likely).clamp(max=1)
+    def __init__(self, estimate: Tensor, se: Tensor) -> None:
+        """These are `[..., 1]`. They condition the sampler, and have no effect on the prior."""
+        likely, self._kernel = estimate + se.clamp(max=PRIOR_SCALE**2), StudentKernel(POSITION)
+        self._unit, self._scale = likely.sqrt(), (se / likely).clamp(max=1)
 
     def variables(self, axes: str = "") -> list[Variable]:
         return [
@@ -185,15 +184,12 @@ class Overdispersion(OwnParameters):
         return replace(family, dispersion=state["overdispersion"][..., None].to(family.baseline.dtype))
 
     def log_density(self, position: Tensor, state: State, log_likelihood: Callable[[State], Tensor]) -> Tensor:
-        """The model's likelihood is measured from that at the baseline, which α enters too."""
         values, log_prior = self.at(position)
-        return (
-            log_prior + self._counts.log_likelihood(self.applied(self._family, values)) + log_likelihood(state | values)
-        )
+        return log_prior + log_likelihood(state | values)
 
     def move(self, state: State, log_likelihood: Callable[[State], Tensor], generator: Generator) -> Step:
         block = Metropolis(POSITION, lambda position, rest: self.log_density(position, rest, log_likelihood))
-        step = block.step(state, site_stream(generator))
+        step = block.step(state, generator)
         return step.then(Step(self.at(step.values[POSITION])[0]))
 
     def adapt(self, state: State, step: Step, phase: WarmupPhase) -> State:
@@ -212,6 +208,25 @@ class Overdispersion(OwnParameters):
 
     def joint_values(self, state: State) -> State:
         return {"multiplier_sd": state["overdispersion"].sqrt()}
+
+
+class Overdispersion(OverdispersionPrior):
+    """One for each series of a family, whose likelihood a model measures from that at the baseline."""
+
+    def __init__(self, family: NegativeBinomial) -> None:
+        super().__init__(family.dispersion, family.dispersion_se)
+        self._family, self._counts = family, DistinctCounts(family.outcome)
+
+    def log_density(self, position: Tensor, state: State, log_likelihood: Callable[[State], Tensor]) -> Tensor:
+        """α enters the likelihood at the baseline too."""
+
+        def whole(at: State) -> Tensor:
+            return self._counts.log_likelihood(self.applied(self._family, at)) + log_likelihood(at)
+
+        return super().log_density(position, state, whole)
+
+    def move(self, state: State, log_likelihood: Callable[[State], Tensor], generator: Generator) -> Step:
+        return super().move(state, log_likelihood, site_stream(generator))
 
 
 def _log_rising(counts: Tensor, shape: Tensor) -> Tensor:

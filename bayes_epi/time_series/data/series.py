@@ -21,6 +21,19 @@ from bayes_epi.errors import Note
 from bayes_epi.parts.terms.series import ExposureSeries
 from bayes_epi.time_series.settings import TimeSeriesSettings
 
+LOST_DAYS = {
+    "no_outcome": "with no outcome",
+    "no_population": "with no population",
+    "no_exposure": "lacking the exposure at some lag",
+    "no_confounder": "lacking a confounder",
+    "no_set": "lacking a value to match on",
+    "unmatched": "in sets with no event or no other day",
+    "separated": "whose zero counts the confounders fit exactly",
+}
+# Below this, the counts are fitted exactly and their dispersion cannot be estimated.
+LEAST_DISPERSION = 1e-8
+OVERDISPERSED = 1.25
+
 
 @dataclass(frozen=True)
 class SiteDays:
@@ -71,10 +84,8 @@ class SiteDays:
 
     def lost_days(self) -> dict[str, int]:
         """How many of the others lack what. A day counts under its first reason."""
-        left, lost = np.ones(len(self.counts), bool), {}
-        for reason, lacking in self._lacking.items():
-            lost[reason], left = int((left & lacking).sum()), left & ~lacking
-        return lost
+        lost = first_reasons(self._lacking, np.ones(len(self.counts), bool))
+        return {reason: int(days.sum()) for reason, days in lost.items()}
 
     @cached_property
     def _lacking(self) -> dict[str, np.ndarray]:
@@ -90,6 +101,19 @@ class SiteDays:
         return lacking
 
 
+def first_reasons(lacking: dict[str, np.ndarray], days: np.ndarray) -> dict[str, np.ndarray]:
+    """Each of those `days` that lacks something, under the first thing that it lacks."""
+    lost = {}
+    for reason, lacks in lacking.items():
+        lost[reason], days = days & lacks, days & ~lacks
+    return lost
+
+
+def is_overdispersed(pearson: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """By more than chance, and by enough to matter."""
+    return pearson > np.maximum(OVERDISPERSED, 1 + 4 * np.sqrt(2 / days))
+
+
 def join_and_read(
     rows: Table, settings: TimeSeriesSettings, stepping: Stepping, span: np.ndarray | None = None
 ) -> tuple[Table, list[SiteDays], dict[str, str], list[Note]]:
@@ -98,7 +122,16 @@ def join_and_read(
     lead_days = settings.steps_before
     if data.absent_days == "zero" and span is None:
         span = date_span(rows, data.date)
-    table, digests, notes = join_tables(rows, data.site, data.date, data.join, lead_days, span=span, stepping=stepping)
+    table, digests, notes = join_tables(
+        rows,
+        data.site,
+        data.date,
+        data.join,
+        lead_days,
+        span=span,
+        stepping=stepping,
+        adds_sites=settings.joins_add_sites,
+    )
     return table, read_sites(table, settings, stepping.step, span), digests, notes
 
 

@@ -14,19 +14,7 @@ from bayes_epi.errors import Note, counted, listing
 from bayes_epi.models.distributed_lag.settings import LagModelSettings
 from bayes_epi.outputs.words import in_words
 from bayes_epi.parts.families.first_stage import SiteFits
-from bayes_epi.time_series.data.series import SiteDays
-
-LOST_DAYS = {
-    "no_outcome": "with no outcome",
-    "no_population": "with no population",
-    "no_exposure": "lacking the exposure at some lag",
-    "no_confounder": "lacking a confounder",
-    "no_set": "lacking a value to match on",
-    "unmatched": "in sets with no event or no other day",
-    "separated": "whose zero counts the confounders fit exactly",
-}
-# Below this, the counts are fitted exactly and their dispersion cannot be estimated.
-LEAST_DISPERSION = 1e-8
+from bayes_epi.time_series.data.series import LEAST_DISPERSION, LOST_DAYS, SiteDays
 
 
 def fit_faults(fits: SiteFits) -> dict[str, Tensor]:

@@ -1,6 +1,5 @@
 """What the user must hear of the counts, and of priors that were scaled to the data."""
 
-import numpy as np
 import pandas as pd
 
 from bayes_epi.data.counts import warn_of_cut_counts, warn_of_underdispersion
@@ -15,16 +14,14 @@ from bayes_epi.outputs.methods import scaled_prior_notes
 from bayes_epi.parts.priors.structured import leaves
 from bayes_epi.parts.priors.tapered import TaperedFactor
 from bayes_epi.parts.two_level.nested import NestedNormal
-from bayes_epi.time_series.data.series import SiteDays
+from bayes_epi.time_series.data.series import SiteDays, is_overdispersed
 from bayes_epi.time_series.priors import WaveCovariance
 from bayes_epi.time_series.report.scales import default_scales, listed_numbers, of_exposure
-
-OVERDISPERSED = 1.25
 
 
 def dispersion_notes(by_series: pd.DataFrame, settings: LagModelSettings) -> list[Note]:
     pearson = by_series["pearson_dispersion"]
-    overdispersed = pearson > np.maximum(OVERDISPERSED, 1 + 4 * np.sqrt(2 / by_series["days"]))
+    overdispersed = is_overdispersed(pearson, by_series["days"])
     if settings.family != "poisson" or not overdispersed.any():
         return []
     text = (

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from bayes_epi.config.section import Number, Positive, Whole
 from bayes_epi.models.base import Example, Simulator
 from bayes_epi.models.distributed_lag.study.designs import LEAD, Sites, daily_config, lagged_sum
-from bayes_epi.models.distributed_lag.study.simulate import autoregression
+from bayes_epi.time_series.simulated import autoregression
 
 # Each component's median in µg/m³, the seasonal amplitude of its logarithm, and its autocorrelation.
 COMPOSITION = {"sulfate": (3.0, -0.3, 0.6), "carbon": (2.0, 0.2, 0.5)}

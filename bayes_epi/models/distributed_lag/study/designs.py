@@ -10,7 +10,7 @@ from bayes_epi.config.section import Number, Positive, Section, Whole
 from bayes_epi.data.calendar import DAYS_A_YEAR
 from bayes_epi.data.splines import lag_spline
 from bayes_epi.models.base import Example, Simulator, numbered
-from bayes_epi.models.distributed_lag.study.simulate import INCREMENT, autoregression
+from bayes_epi.time_series.simulated import INCREMENT, autoregression
 
 # Days before the first count, which only the lags reach.
 LEAD = 30

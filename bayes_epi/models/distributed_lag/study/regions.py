@@ -6,7 +6,7 @@ from pydantic import Field
 from bayes_epi.config.section import Number, Whole
 from bayes_epi.models.base import Example, Simulator, numbered
 from bayes_epi.models.distributed_lag.study.designs import LEAD, Sites, daily_config, lagged_sum
-from bayes_epi.models.distributed_lag.study.simulate import INCREMENT, autoregression
+from bayes_epi.time_series.simulated import INCREMENT, autoregression
 
 
 class Regions(Sites):

@@ -4,15 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-import scipy
 from pydantic import Field, model_validator
 
 from bayes_epi.config.section import Number, OneOrMore, Positive, Section, Whole
 from bayes_epi.data.steps import STEPS
 from bayes_epi.models.base import Example, numbered
+from bayes_epi.time_series.simulated import FIRST_DAY, INCREMENT, autoregression
 
-INCREMENT = 10
-FIRST_DAY = np.array("2001-01-01", "datetime64[D]")
 CONFOUNDERS = "weekday + trend(4) + ns(temp, 3)"
 
 
@@ -110,10 +108,3 @@ def _by_age(table: pd.DataFrame, config: dict[str, Any], counts: np.ndarray, nat
 
 def _convolved(exposure: np.ndarray, curve: np.ndarray) -> np.ndarray:
     return np.convolve(exposure - exposure.mean(), curve)[: len(exposure)]
-
-
-def autoregression(rng: np.random.Generator, shape: tuple[int, int], correlation: float) -> np.ndarray:
-    """Stationary AR(1) series with unit variance."""
-    shocks = rng.normal(size=shape)
-    shocks[:, 1:] *= np.sqrt(1 - correlation**2)
-    return scipy.signal.lfilter([1], [1, -correlation], shocks)

@@ -1,0 +1,1 @@
+"""From tables to padded matched sets, and the fit that all areas share."""

@@ -1,0 +1,1 @@
+"""The answer, tables, maps and methods."""

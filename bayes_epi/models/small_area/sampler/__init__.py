@@ -1,0 +1,1 @@
+"""The exact likelihood, its quadratic approximation, and the blocks that use both."""
