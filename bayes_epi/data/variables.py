@@ -44,7 +44,12 @@ class Variables:
         return reduce(np.logical_or, [~np.isnan(column) for column in columns], np.zeros(len(self.table), bool))
 
     def spelled_out(self, expression: Expression, is_factor: bool = True) -> Expression:
-        """With `weekday(date)` for `weekday`, and the same for `year` and the like where no column has that name."""
+        """With `weekday(date)` for `weekday`, and the same for `year` and the like where no column has that name.
+
+        `date` itself then means the column of dates, which has no name of its own where it is made from three.
+        """
+        if self._date and expression == "date" and "date" not in map(str.casefold, self.table.columns):
+            return self._date
         if isinstance(expression, Call):
             parts = (None if part is None else self.spelled_out(part, False) for part in expression.arguments)
             return Call(expression.function, tuple(parts))

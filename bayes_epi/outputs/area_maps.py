@@ -1,4 +1,4 @@
-"""Figures of many areas: filled maps, or points where only coordinates are known, and their effects in order."""
+"""Many areas against the overall effect: as a table, in order, and on maps that are filled or of points."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from bayes_epi.outputs.drawing import BLUE, GREEN, new_figure, zero_line
 from bayes_epi.outputs.findings import Findings
+from bayes_epi.outputs.words import QUANTILES
 
 # An area clearly differs from the overall effect beyond this probability.
 CLEAR = 0.95
@@ -34,6 +35,20 @@ class Layer:
     @classmethod
     def of_probability(cls, values: pd.Series, title: str = "") -> "Layer":
         return cls(values, "Probability of exceeding the overall effect", title, centre=0.5, half_range=0.5)
+
+
+def against_overall(findings: Findings, quantity: str, overall: str, curves: np.ndarray) -> pd.DataFrame:
+    """The summary of the sites' `quantity`, with each row's probability of exceeding the `overall` one.
+
+    `curves` numbers each site's overall curve, where there are several.
+    """
+    posterior, rows = findings.posterior["posterior"].to_dataset(), findings.rows(quantity)
+    shape, shares = (posterior.sizes["draw"], -1, len(rows) // len(curves)), []
+    for chain in range(posterior.sizes["chain"]):
+        own, pooled = (posterior[name][chain].to_numpy().reshape(shape) for name in (quantity, overall))
+        shares.append((own > pooled[:, curves]).mean(0).ravel())
+    table = rows[["mean", "sd", *QUANTILES, "prob_positive"]].reset_index(drop=True)
+    return table.assign(prob_above_overall=np.mean(shares, 0))
 
 
 def has_map(findings: Findings) -> bool:

@@ -8,8 +8,8 @@ from bayes_epi.config.settings import AbsentDays, ModelSettings
 
 AVERAGE_SITE = "That is for a site with average covariates. The `coefficient` rows show how they modify the effect."
 BYM2_METHODS = (
-    "Each departure was the sum of an independent part and an intrinsic autoregression over the neighbours, scaled to "
-    "a like variance, with a uniform prior on the share of the variance that was spatial (Riebler et al. 2016)."
+    "Each area's departure was the sum of an independent part and an intrinsic autoregression over its neighbours, "
+    "scaled to a like variance, with a uniform prior on the share that was spatial (Riebler et al. 2016)."
 )
 QUANTILES = ["q2.5", "q50", "q97.5"]
 

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from bayes_epi.engine.block import State
 from bayes_epi.models.pooling.sampler.spatial import SpatialPrior
+from bayes_epi.parts.areas.joint import sample_bym2
+from bayes_epi.parts.priors.besag import BesagField
 from bayes_epi.parts.priors.covariance import FactorPrior
 from bayes_epi.parts.pyro_sites import factor_values, sample_factor, sample_flat, sample_standard
 from bayes_epi.parts.two_level.nested import Nesting
@@ -22,14 +24,15 @@ def sample_effects(
     units: FactorPrior,
     tiers: Sequence[FactorPrior],
     nesting: Nesting | None,
-    spatial: SpatialPrior | None,
+    spatial: SpatialPrior | BesagField | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None, State]:
     """μ, the sites' effects, each tier's factor, any groups' departures, and any spatial parameters."""
-    effects, field, of_groups = estimates.shape[-1], {}, None
+    effects, of_groups = estimates.shape[-1], None
     national = sample_flat("national_raw", design, design.shape[1], effects) @ sample_factor("mean_units", units).T
     factors = [sample_factor(name, prior) for name, prior in zip(_tier_names(tiers), tiers, strict=True)]
-    departures = sample_standard("site_raw", design, *estimates.shape) @ factors[-1].T
-    if spatial:
+    raw, shares = sample_bym2(spatial if isinstance(spatial, BesagField) else None, design, *estimates.shape)
+    departures, field = raw @ factors[-1].T, {"share": shares["spatial_share"]} if shares else {}
+    if isinstance(spatial, SpatialPrior):
         log_range = pyro.sample("log_range", dist.Uniform(*spatial.log_ranges, validate_args=False))
         share = pyro.sample("share", dist.Uniform(design.new_zeros(()), 1, validate_args=False))
         correlation = (share * (-spatial.distances / log_range.exp()).exp()).clone().fill_diagonal_(1)

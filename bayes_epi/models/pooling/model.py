@@ -2,7 +2,8 @@
 
     estimate_c ~ N(θ_c, V_c),    θ_c ~ N(Σ_q W_cq μ_q, A),    μ flat
 
-V_c is known, and W holds the sites' covariates. With coordinates, the sites' departures are correlated in space.
+V_c is known, and W holds the sites' covariates. With coordinates, the sites' departures are correlated in space,
+and with `neighbours` they are the BYM2 field of `parts.areas`.
 With `levels`, each group that holds a site adds a normal departure of its own, as in `ops.nested`. Where a site has
 several rows, those stand for c above and have no departure, and the sites are the innermost groups. The *tiers* are the
 levels and then the sites, each with its own covariance.
@@ -41,6 +42,9 @@ from bayes_epi.models.pooling.settings import PoolingSettings
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import cholesky, gram, matmul, matvec
 from bayes_epi.ops.two_level import Evidence, moments
+from bayes_epi.parts.areas.departures import AreaEffects, AreaGibbs, area_rows
+from bayes_epi.parts.areas.overall import AREA_STATE, POSITION, LinearEvidence, OverallPrior
+from bayes_epi.parts.priors.besag import BesagField
 from bayes_epi.parts.priors.covariance import (
     CovariancePrior,
     FactorPrior,
@@ -63,13 +67,12 @@ from bayes_epi.parts.two_level.tabulated import TabulatedGibbs
 
 FEW_SITES = 1000
 UNITLESS = ("i_squared", "site_correlation", "level_correlation", "spatial_range", "spatial_share")
-STATE = (
-    *TWO_LEVEL_STATE,
-    *IMPORTANCE_SUMS,
+NEW_SITES = (
     Variable("new_site_noise", "effect", "the standard normal noise behind the effect at a site that was not studied"),
     Variable("new_group_noise", "reported_level effect", "the same for a new group at each level"),
     Variable("prediction_noise", "fresh_departure effect", "the same for the new sites and groups under `predict`"),
 )
+STATE = (*TWO_LEVEL_STATE, *IMPORTANCE_SUMS, *NEW_SITES)
 
 
 class PooledEffects(NamedTuple):
@@ -88,7 +91,7 @@ class NewSite(Block):
         self.shapes, self.moved_keys = shapes, tuple(shapes)
 
     def step(self, state: State, generator: Generator) -> Step:
-        batch = state["log_density"].shape
+        batch = state["national"].shape[:2]
         return Step({key: random.normal((*batch, *shape), generator) for key, shape in self.shapes.items()})
 
 
@@ -104,6 +107,7 @@ class PoolingModel(Model):
         distances: Tensor | None = None,
         groups: Groups | None = None,
         predictions: Predictions | None = None,
+        field: BesagField | None = None,
     ) -> None:
         """`estimates` is `[replicate, 1, site, outcome]`, and `labels` names those last two axes.
 
@@ -123,10 +127,13 @@ class PoolingModel(Model):
         self.tier_priors = [*self._level_priors(), self.covariance_prior]
         self.spatial = None if distances is None else SpatialPrior(self.covariance_prior, distances)
         self.hierarchy = self._hierarchy()
+        self.areas = field and self._area_effects(field)
         self._new_site = NewSite(self._noise_shapes())
         self.blocks = [self._effects_block(), self._new_site]
         self.quantities = self._quantities()
         self.state_schema = with_sites_joined(STATE) if self.spatial else with_groups(STATE) if self.nesting else STATE
+        if self.areas:
+            self.state_schema = (*AREA_STATE, *NEW_SITES)
 
     @cached_property
     def reml(self) -> tuple[Tensor, bool]:
@@ -144,11 +151,14 @@ class PoolingModel(Model):
         return UNTUNED_WARMUP if isinstance(self.blocks[0], TabulatedGibbs) else None
 
     def initial_state(self, chains: int, generator: Generator) -> State:
-        state = self.hierarchy.start(chains, generator)
+        state = (self.areas or self.hierarchy).start(chains, generator)
+        if self.areas:
+            state |= self.areas.place(state[POSITION], state["noise"])
         return state | self._new_site.step(state, generator).values
 
     def record(self, state: State) -> State:
         field = self.spatial.field(state["site_prior"]) if self.spatial else {}
+        field |= {"share": self.areas.share(state)} if self.areas else {}
         factors, departures = self._tier_factors(state), state.get("group_departure")
         return self.describe(PooledEffects(state["national"], state["site_effects"], factors, departures), state, field)
 
@@ -157,16 +167,18 @@ class PoolingModel(Model):
         national, sites, factors, departures = effects
         values = self.means(national, departures) | {"site_effect": sites}
         values |= self._unstudied(values, factors, noise)
-        if field:
+        if self.spatial:
             values["site_departure"] = sites - matmul(self.covariates.columns[0, 0], national)
         values = self.as_outcomes(values) | self.spreads(factors, values["pooled"])
         values |= {name: matmul(weights, values["site_effect"]) for name, weights in self._weights.items()}
         if field:
-            values |= {"spatial_range": field["log_range"].exp(), "spatial_share": field["share"]}
+            values["spatial_share"] = field["share"]
+        if self.spatial:
+            values["spatial_range"] = field["log_range"].exp()
         return self.reported(values, sites.shape[:2])
 
     def conditionals(self, state: State) -> dict[str, tuple[Tensor, Tensor]]:
-        return self.moments(self.expansions(state, self.hierarchy))
+        return {} if self.areas else self.moments(self.expansions(state, self.hierarchy))
 
     def expansions(self, state: State, hierarchy: TwoLevelNormal) -> State:
         """All that is normal given the hyperparameters, in the form that `ops.two_level.moments` takes."""
@@ -231,7 +243,8 @@ class PoolingModel(Model):
 
         data = (self.estimates[0, 0], self.covariance[0, 0], self.covariates.columns[0, 0])
         priors = (self.hierarchy.national_prior, self.tier_priors)
-        national, sites, factors, departures, field = joint.sample_effects(*data, *priors, self.nesting, self.spatial)
+        space = self.areas.field if self.areas else self.spatial
+        national, sites, factors, departures, field = joint.sample_effects(*data, *priors, self.nesting, space)
         noise = joint.sample_noise(self._new_site.shapes, self.estimates)
         of_groups = None if departures is None else departures[None, None]
         effects = PooledEffects(national[None, None], sites[None, None], factors[None, None], of_groups)
@@ -240,10 +253,12 @@ class PoolingModel(Model):
 
     def joint_values(self, state: State) -> State:
         from bayes_epi.models.pooling.joint import tier_values
+        from bayes_epi.parts.areas.joint import bym2_values
 
         names = ["national_raw", "site_raw", *self._new_site.shapes] + (["group_raw"] if self.nesting else [])
         values = {name: state[name] for name in names}
         values |= self.spatial.field(state["site_prior"]) if self.spatial else {}
+        values |= bym2_values(self.areas, state) if self.areas else {}
         return values | tier_values(self.tier_priors, self._tier_factors(state))
 
     @property
@@ -317,7 +332,16 @@ class PoolingModel(Model):
             SpatialTwoLevel(self.evidence, design, self.spatial, plain.national_prior, False) if self.spatial else plain
         )
 
-    def _effects_block(self) -> CollapsedGibbs:
+    def _area_effects(self, field: BesagField) -> AreaEffects:
+        root, design = self.evidence.root, self.covariates.columns
+        rows = LinearEvidence(area_rows(root, design).flatten(2, 3), self.evidence.value.flatten(2))
+        flat = root.new_zeros(1, 1, rows.design.shape[-1])
+        prior = OverallPrior(self.hierarchy.national_prior, self.covariates.terms, self.effects, flat, False)
+        return AreaEffects(rows, root, design, prior, self.covariance_prior, field)
+
+    def _effects_block(self) -> Block:
+        if self.areas:
+            return AreaGibbs(self.areas)
         if self.settings.sampler.method != "everson_morris":
             is_lone = self.effects == 1 and not self.nesting and not self.spatial
             return (TabulatedGibbs if is_lone else CollapsedGibbs)(self.hierarchy)
@@ -343,7 +367,7 @@ class PoolingModel(Model):
             (level, Quantity("new_group_effect", level | outcome)),
             (True, Quantity("new_site_effect", outcome)),
             (self.spatial, Quantity("spatial_range")),
-            (self.spatial, Quantity("spatial_share")),
+            (self.spatial or self.areas, Quantity("spatial_share")),
             ("population_average" in self._weights, Quantity("population_average", outcome)),
             (
                 "region_average" in self._weights,

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from bayes_epi.config.sampler import SamplerSettings
 from bayes_epi.config.section import Columns, Number, OneOrMore, Positive, Section, Whole
 from bayes_epi.config.settings import NestedSiteSettings, Places, TableSettings
+from bayes_epi.data.neighbours.settings import Neighbours, PathAlone
 
 
 class EstimatesData(TableSettings, Places):
@@ -105,6 +106,8 @@ class PoolingSettings(NestedSiteSettings):
     prior: PoolingPrior = PoolingPrior()
     predict: NewSites | None = None
     """Sites or groups to predict for. The table has the columns of `covariates`, and any of those of `levels`."""
+    neighbours: Annotated[Neighbours | None, PathAlone] = None
+    """Each site then borrows from its neighbours. Unlike coordinates under `data`, this takes any number of sites."""
     sampler: PoolingSampler = PoolingSampler()
 
     @property
@@ -118,6 +121,18 @@ class PoolingSettings(NestedSiteSettings):
             raise ValueError("sampler.method everson_morris needs prior.kind uniform, jeffreys or uniform_shrinkage")
         if self.sampler.method == "everson_morris" and self.data.place_columns:
             raise ValueError("sampler.method everson_morris cannot fit spatial correlation. Use gibbs")
+        return self
+
+    @model_validator(mode="after")
+    def _neighbours_stand_alone(self) -> Self:
+        others = {
+            "coordinates under `data`": self.data.place_columns,
+            "`levels`": self.levels,
+            "`predict`": self.predict,
+            "sampler.method everson_morris": self.sampler.method == "everson_morris",
+        }
+        if self.neighbours and (given := [name for name, value in others.items() if value]):
+            raise ValueError(f"`neighbours` cannot go with {given[0]}. Leave out one or the other")
         return self
 
     @model_validator(mode="after")

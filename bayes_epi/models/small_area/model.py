@@ -9,6 +9,7 @@ scaled Besag field over the neighbours. `site_curves: independent` has φ = 0, a
 time series of Gasparrini (2022). Each stratum has its own β, rates and dispersion.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +55,9 @@ class Areas:
 
 
 class SmallAreaModel(Model):
+    burn_in = 15
+    """Moves of the hyperparameters before the first sweep."""
+
     def __init__(
         self,
         settings: SmallAreaSettings,
@@ -93,8 +97,13 @@ class SmallAreaModel(Model):
     def enough_warmup(self, chains: int) -> int | None:
         return SHORT_WARMUP if not self.effects.size and not self.sampled_rates else None
 
+    def for_sizing(self) -> "SmallAreaModel":
+        at_once = copy(self)
+        at_once.burn_in = 0
+        return at_once
+
     def initial_state(self, chains: int, generator: Generator) -> State:
-        return self._curves.initial_state(chains, generator)
+        return self._curves.initial_state(chains, generator, self.burn_in)
 
     def record(self, state: State) -> State:
         areas = self.effects if isinstance(self.effects, AreaEffects) else None

@@ -53,6 +53,8 @@ class BesagField:
         return self._gaussian.pull_back(self.field_of(vectors))
 
     def _centred(self, fields: Tensor) -> Tensor:
+        if len(self.grounded) == 1:
+            return fields - fields.mean(0)
         return fields - (self._means @ fields).index_select(0, self._group)
 
     def _unit_variance_scale(self, sizes: np.ndarray) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from bayes_epi.data.cautions import require_own_column
 from bayes_epi.data.coordinates import read_places
 from bayes_epi.data.groups import Levels, rank_with_groups
+from bayes_epi.data.neighbours.read import read_neighbours
 from bayes_epi.data.sites import Covariates, SiteDesign, SiteFacts, first_faults, left_out_notes
 from bayes_epi.errors import InputError, Note, counted, listing
 from bayes_epi.models.base import Analysis
@@ -27,6 +28,7 @@ from bayes_epi.models.pooling.settings import PoolingSettings
 from bayes_epi.ops.space import distances
 from bayes_epi.outputs.methods import scaled_prior_notes
 from bayes_epi.outputs.run_folder import RunFolder
+from bayes_epi.parts.priors.besag import BesagField
 from bayes_epi.parts.priors.covariance import HalfNormalCovariance, ShrinkageCovariance
 from bayes_epi.parts.priors.propriety import check_propriety
 
@@ -38,12 +40,13 @@ def prepare(settings: PoolingSettings, device: torch.device) -> Analysis:
     model = analysis.model
     assert isinstance(model, PoolingModel)
     tables = {"reml": reml_table(model), "fixed_effect": fixed_effect_table(model)}
-    if model.effects == 1 and not model.spatial and not model.nesting and not isinstance(model, CurvePoolingModel):
+    is_spatial = model.spatial or model.areas
+    if model.effects == 1 and not is_spatial and not model.nesting and not isinstance(model, CurvePoolingModel):
         tables["quadrature"] = quadrature_table(model)
     notes, (_, converged) = [], model.reml
     if not converged:
         notes.append(Note("The REML search did not converge, so do not report reml.csv.", warning=True))
-    if model.spatial:
+    if is_spatial:
         notes.append(Note("reml.csv takes the sites as independent, with no spatial correlation."))
     return replace(analysis, tables=analysis.tables | tables, notes=analysis.notes + notes)
 
@@ -84,8 +87,15 @@ def read_analysis(settings: PoolingSettings, device: torch.device) -> Analysis:
     if read.strata is not None and between_sites.terms < design.terms:
         averages = replace(averages, strata=stratum_weights(read.strata[used]))
     apart = _distances(torch.tensor(places[used], device=device), settings, read.effects)
-    parts = (labels, design, averages, apart, groups, predictions)
-    constants = xr.Dataset(_constants(read, used, places, settings), labels, {"link": settings.chosen_link})
+    constants, field = (
+        xr.Dataset(_constants(read, used, places, settings), labels, {"link": settings.chosen_link}),
+        None,
+    )
+    if settings.neighbours:
+        graph, of_graph = read_neighbours(settings.neighbours, labels["site"], set(read.sites[~used]))
+        field, digests, notes = BesagField(graph.adjacency, device), digests | of_graph, notes + graph.notes()
+        constants = constants.merge(graph.stored(), combine_attrs="no_conflicts")
+    parts = (labels, design, averages, apart, groups, predictions, field)
     if read.curves:
         model: PoolingModel = CurvePoolingModel(settings, read.curves.among(used), device, *parts)
         constants = constants.merge(read.curves.among(used).stored(), combine_attrs="no_conflicts")
@@ -112,8 +122,9 @@ def _check_nesting(settings: PoolingSettings, read: Estimates) -> None:
     if not settings.levels and read.strata is None:
         return
     cause = "`levels`" if settings.levels else "several rows for a site"
-    if settings.data.place_columns:
-        raise InputError(f"Spatial correlation cannot be fitted with {cause}. Leave out the coordinates.")
+    if settings.data.place_columns or settings.neighbours:
+        given = "`neighbours`" if settings.neighbours else "the coordinates"
+        raise InputError(f"Spatial correlation cannot be fitted with {cause}. Leave out {given}.")
     if settings.sampler.method == "everson_morris":
         raise InputError(f"sampler.method everson_morris cannot fit {cause}. Use gibbs.")
 
@@ -185,7 +196,7 @@ def _distances(places: Tensor, settings: PoolingSettings, outcomes: int) -> Tens
     if len(places) * outcomes > MOST_SPATIAL_EFFECTS:
         raise InputError(
             f"Spatial correlation takes up to {MOST_SPATIAL_EFFECTS:,} site effects, and there are "
-            f"{len(places) * outcomes:,}. Pool one outcome or region at a time, or leave out the coordinates."
+            f"{len(places) * outcomes:,}. Give the coordinates under `neighbours`, which takes any number."
         )
     apart = distances(places, places, settings.data.on_sphere)
     if not apart.any():

@@ -12,11 +12,13 @@ from bayes_epi.models.pooling.report.curve_tables import curve_tables, has_curve
 from bayes_epi.models.pooling.report.effect_map import effect_map
 from bayes_epi.models.pooling.report.present_curves import curve_answer, curve_methods, curve_plots
 from bayes_epi.models.pooling.settings import PoolingSettings
+from bayes_epi.outputs.area_maps import Layer, against_overall, area_maps, has_map
 from bayes_epi.outputs.drawing import interval_plot, map_plot, percent
 from bayes_epi.outputs.findings import Findings, Plot
 from bayes_epi.outputs.forest import forest_plot, groups_plot
 from bayes_epi.outputs.words import (
     AVERAGE_SITE,
+    BYM2_METHODS,
     in_words,
     labelled,
     modified_by,
@@ -24,6 +26,7 @@ from bayes_epi.outputs.words import (
     one_increment,
     outcome_unit,
     probability,
+    share_sentence,
     with_interval,
 )
 
@@ -50,6 +53,8 @@ def answer(findings: Findings) -> list[str]:
         )
     if has_curves(findings):
         sentences = curve_answer(findings, sentences)
+    if findings.settings.neighbours:
+        sentences += share_sentence(findings.rows("spatial_share"))
     if len(findings.rows("coefficient")):
         sentences.append(AVERAGE_SITE)
     if findings.settings.predict:
@@ -75,6 +80,11 @@ def _level_sds(findings: Findings, label: str) -> str:
 
 def derive(findings: Findings) -> dict[str, pd.DataFrame]:
     tables = curve_tables(findings) if has_curves(findings) else {}
+    if findings.settings.neighbours:
+        sites, outcomes = findings.used[["site"]], findings.posterior["constant_data"]["outcome"].to_numpy()
+        rows = sites.merge(pd.DataFrame({"outcome": outcomes}), how="cross") if len(outcomes) > 1 else sites
+        effects = against_overall(findings, "site_effect", "pooled", np.zeros(len(sites), int))
+        tables["site_effects"] = rows.reset_index(drop=True).join(effects)
     return tables | ({"map": effect_map(findings)} if findings.settings.data.place_columns else {})
 
 
@@ -93,6 +103,9 @@ def plots(findings: Findings) -> dict[str, Plot]:
         if "map" in findings.tables:
             caption = "The predicted effect between the sites, at average covariates, and its posterior SD."
             figures[f"map{label}"] = Plot(partial(_map, findings, index), caption)
+        if "site_effects" in findings.tables and has_map(findings):
+            caption = f"Each site's effect{_for(label)}, and the probability that it exceeds the pooled one."
+            figures[f"map{label}"] = Plot(partial(_area_map, findings, index, labels), caption)
     if len(findings.rows("region_average")):
         caption = "The average of the site effects in each region, weighted by population where that is given."
         figures["regions"] = Plot(partial(_intervals, findings, "region_average"), caption)
@@ -188,6 +201,13 @@ def _map(findings: Findings, index: int) -> Figure:
     return map_plot(table, places, _axis_label(findings), signed=True)
 
 
+def _area_map(findings: Findings, index: int, labels: list[str]) -> Figure:
+    rows = findings.tables["site_effects"].iloc[index :: len(labels)].set_index("site")
+    pooled = _shown(findings, findings.intervals("pooled")[1, index])
+    effect = Layer(_shown(findings, rows["q50"]), _axis_label(findings), centre=pooled)
+    return area_maps(findings, [[effect, Layer.of_probability(rows["prob_above_overall"])]])
+
+
 _PRIORS = {
     "half_normal": "each between-site SD a half-normal prior",
     "uniform": "the between-site covariance a flat prior",
@@ -213,6 +233,8 @@ def methods(findings: Findings) -> list[str]:
         sentences.append(
             "The sites' true effects were partly correlated in space, decaying exponentially with distance."
         )
+    if settings.neighbours:
+        sentences.append(BYM2_METHODS)
     prior = _PRIORS[settings.prior.kind]
     if outcomes > 1 and settings.prior.kind == "half_normal":
         prior += ", with a uniform prior on their correlations"

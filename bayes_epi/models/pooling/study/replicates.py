@@ -16,14 +16,15 @@ def read(replicate: Replicate, device: torch.device) -> Member[PoolingModel] | N
     assert isinstance(model, PoolingModel)
     distances = model.spatial.distances if model.spatial else None
     parts = (model.covariates, model.averages, model.groups, model.predictions)
-    return Member(layout_of(model.labels, distances, *(part and vars(part) for part in parts)), model)
+    pairs = model.areas and model.areas.field and model.areas.field.adjacency.nonzero()
+    return Member(layout_of(model.labels, distances, pairs, *(part and vars(part) for part in parts)), model)
 
 
 def stack(models: Sequence[PoolingModel], device: torch.device) -> PoolingModel:
     first, (estimates, covariance) = models[0], side_by_side(models, "estimates", "covariance").values()
     distances = first.spatial.distances if first.spatial else None
     shared = (first.labels, first.covariates, first.averages, distances, first.groups, first.predictions)
-    return PoolingModel(first.settings, estimates, covariance, *shared)
+    return PoolingModel(first.settings, estimates, covariance, *shared, first.areas.field if first.areas else None)
 
 
 BATCHING = Batching(read, stack)

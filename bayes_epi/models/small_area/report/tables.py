@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from bayes_epi.outputs.area_maps import against_overall
 from bayes_epi.outputs.findings import Findings
-from bayes_epi.outputs.words import QUANTILES
 from bayes_epi.parts.terms.exposure import SurfaceTerm
 from bayes_epi.parts.terms.own_fits import restored
 from bayes_epi.parts.terms.response import label
@@ -27,8 +27,7 @@ def sites_of(findings: Findings) -> pd.DataFrame:
 
 def site_effects(findings: Findings) -> pd.DataFrame:
     """site_effects.csv: each area's cumulative effect, and the probability that it exceeds the overall one."""
-    sites, posterior = sites_of(findings), findings.posterior["posterior"].to_dataset()
-    exposures = findings.settings.exposure_terms
+    sites, exposures = sites_of(findings), findings.settings.exposure_terms
     effects = pd.DataFrame(
         [
             (each.name, label(level))
@@ -40,17 +39,9 @@ def site_effects(findings: Findings) -> pd.DataFrame:
     curve = (
         sites["stratum"].map(strata_of(findings).index).to_numpy() if "stratum" in sites else np.zeros(len(sites), int)
     )
-    above = np.zeros((len(sites), len(effects)))
-    for chain in range(posterior.sizes["chain"]):
-        own, overall = (
-            posterior[name][chain].to_numpy().reshape(posterior.sizes["draw"], -1, len(effects))
-            for name in ("site_cumulative", "cumulative")
-        )
-        above += (own > overall[:, curve]).mean(0) / posterior.sizes["chain"]
-    idle = ["exposure"] * (len(exposures) == 1) + ["at"] * (effects["at"] == "").all()
+    idle = ["exposure"] * (len(exposures) == 1) + ["at"] * all(each.response.is_linear for each in exposures)
     table = sites.merge(effects, how="cross").drop(columns=idle)
-    summary = findings.rows("site_cumulative")[["mean", "sd", *QUANTILES, "prob_positive"]].reset_index(drop=True)
-    return table.join(summary).assign(prob_above_overall=above.ravel())
+    return table.join(against_overall(findings, "site_cumulative", "cumulative", curve))
 
 
 def _curves(findings: Findings) -> dict[str, pd.DataFrame]:

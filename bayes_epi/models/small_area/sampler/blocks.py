@@ -20,7 +20,6 @@ from bayes_epi.parts.areas.overall import POSITION
 from bayes_epi.parts.families import negative_binomial
 
 ACCEPTANCE_GOAL, LEAST_STRIDE = 0.5, 0.05
-BURN_IN_MOVES = 15
 # The hyperparameters move once more in a sweep for each this many days that a row of the evidence stands for.
 DAYS_A_ROUND, MOST_ROUNDS = 250, 3
 CORRECTION = (
@@ -45,10 +44,10 @@ class CorrectedEffects(Block):
         days = int(approximation.counts.free_days[0].sum())
         self._rounds = min(1 + days // (DAYS_A_ROUND * self.effects.evidence.value.shape[-1]), MOST_ROUNDS)
 
-    def initial_state(self, chains: int, generator: Generator) -> State:
+    def initial_state(self, chains: int, generator: Generator, moves: int) -> State:
         """After some moves under the approximation alone, since far in its tails a remainder could hold a chain."""
         state = self.effects.start(chains, generator)
-        for age in range(1, BURN_IN_MOVES + 1):
+        for age in range(1, moves + 1):
             step = self.effects.move_hyperparameters(state, generator)
             state |= step.values
             state |= self.effects.adapt(state, step, WarmupPhase(age, window_ends=False))
