@@ -14,18 +14,14 @@ MOST_STEPS = 1000
 def conjugate_gradients(
     multiply: Operator, right: Tensor, precondition: Operator, tolerance: float, start: Tensor | None = None
 ) -> Tensor:
-    """Each system stops on its own, once its residual r has rᵀPr ≤ tolerance² bᵀPb, where P is the preconditioner.
+    """Each system stops on its own, once its residual r has rᵀPr ≤ tolerance² · rows, where P is the preconditioner.
 
     S and P must be symmetric, and S positive definite. P may be singular: x then stays in its range, and r need vanish
     only there. A system that has not converged after `MOST_STEPS` gives NaN, so a chain that meets one is counted.
     """
-    residual, direction = right, precondition(right)
-    size = vecdot(residual, direction)[..., None]
-    enough, solution = tolerance**2 * size, torch.zeros_like(direction)
-    if start is not None:
-        solution, residual = start, right - multiply(start)
-        direction = precondition(residual)
-        size = vecdot(residual, direction)[..., None]
+    residual = right if start is None else right - multiply(start)
+    direction, enough = precondition(residual), tolerance**2 * right.shape[-1]
+    solution, size = torch.zeros_like(direction) if start is None else start, vecdot(residual, direction)[..., None]
     for _ in range(MOST_STEPS):
         is_moving = size > enough
         if not is_moving.any():

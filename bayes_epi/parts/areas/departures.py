@@ -51,6 +51,8 @@ class AreaEffects(OverallEffects):
         super().__init__(evidence, prior)
         self._centre = root.new_zeros(len(root), 1, self.size)
         self.evidence, self._guessed_factor = self._with_guess(evidence, root)
+        # No solve sees the flat coefficients' part of y, and a large one would only cost digits.
+        self._value = self.evidence.value - self._fitted(1 - prior.proper)
 
     @property
     def size(self) -> int:
@@ -87,7 +89,7 @@ class AreaEffects(OverallEffects):
             covariance = self.covariance(position)
             solved = covariance.detached().solve(self._evidence_for(position), solved.nan_to_num(0.0))
             own = covariance.form(Products.of(solved, self.evidence, self.field)) / 2
-            log_density = own - vecdot(solved, self.evidence.value) - covariance.form(of_auxiliary) / 2
+            log_density = own - vecdot(solved, self._value) - covariance.form(of_auxiliary) / 2
             return {POSITION: position, "solved": solved, "log_density": log_density + self.log_prior(position)}
 
         return density
@@ -114,7 +116,7 @@ class AreaEffects(OverallEffects):
     def _place(self, covariance: MarginalCovariance, noise: Tensor) -> State:
         """Matheron's rule: a draw from the prior, plus its covariance with y times S⁻¹(y - that draw's evidence)."""
         of_prior, of_evidence, independent, spatial = self._parts(noise)
-        solved = covariance.solve(self.evidence.value - self._simulated(covariance, noise))
+        solved = covariance.solve(self._value - self._simulated(covariance, noise))
         pull, values = times(self.evidence.to_fields(solved), covariance.site_factor), {}
         independent = independent + (1 - covariance.share).sqrt() * pull
         if self.field:
@@ -164,15 +166,20 @@ class AreaEffects(OverallEffects):
         )
 
     def _evidence_for(self, position: Tensor) -> Tensor:
-        return self.evidence.value.expand(*position.shape[:2], -1)
+        return self._value.expand(*position.shape[:2], -1)
+
+    def _fitted(self, weights: Tensor | int = 1) -> Tensor:
+        """Xγ with no departures, at the prior's centre, and with a weight on each element of r."""
+        spread = self.prior.spread(self.prior.factor.factor(self._split(self._centre)[0]))
+        raw = self._conditional(spread, self.evidence.value).mean
+        return matvec(self.evidence.design, matvec(spread, weights * raw))
 
     def _with_guess(self, evidence: LinearEvidence, root: Tensor) -> tuple[AreaEvidence, Tensor]:
         """Guess F as the likeliest multiple of its prior's centre, and turn each area's rows to be uncorrelated there.
 
         The guess conditions the solves, and has no effect on the posterior.
         """
-        national, site, _ = self._split(self._centre)
-        factor, shape = self.site_prior.factor(site), root.shape[2:4]
+        factor, shape = self.site_prior.factor(self._split(self._centre)[1]), root.shape[2:4]
         variances, turns = torch.linalg.eigh(gram(matmul(root, factor[:, :, None]).mT))
         variances = pad(variances.clamp(min=0).flatten(2), (0, evidence.value.shape[-1] - shape.numel()))
 
@@ -180,9 +187,7 @@ class AreaEffects(OverallEffects):
             of_areas, others = rows.tensor_split([shape.numel()], 2)
             return torch.cat([(turns.mT @ of_areas.unflatten(2, shape)).flatten(2, 3), others], 2)
 
-        spread = self.prior.spread(self.prior.factor.factor(national))
-        fitted = matvec(evidence.design, matvec(spread, self._conditional(spread, evidence.value).mean))
-        squares = turned((evidence.value - fitted)[..., None])[..., 0].square()
+        squares = turned((evidence.value - self._fitted())[..., None])[..., 0].square()
         multiples = torch.logspace(*GUESSED_EXPONENTS, dtype=root.dtype, device=root.device)
         inflations = 1 + multiples[:, None] * variances
         best = multiples[(inflations.log() + squares / inflations).sum(-1).argmin(1)][:, None, None]
