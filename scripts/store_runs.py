@@ -2,7 +2,6 @@
 """Write tests/stored/format_<n>: a small run of each model, and studies, which later versions must open and resume."""
 
 import shutil
-import sys
 import warnings
 from pathlib import Path
 
@@ -27,6 +26,7 @@ RUNS = {
         DAILY | {"dispersion": 2},
         {"confounders": "temp", "family": "negative_binomial"},
     ),
+    "small_area": ("small_area", {"areas": 6, "days": 40, "curve": [0.02, 0.01]}, {"confounders": "temp"}),
     "pooling": ("pooling", {"sites": 8}, {}),
     "multicentre": ("multicentre", {"sites": 3, "people": 60, "confounders": 1}, {}),
     "surface": ("surface", {"monitors": 7}, {}),
@@ -40,16 +40,17 @@ NOT_KEPT = ("report.html", "figures", "tensorboard", ".lock", "previous.pt")
 
 
 def main() -> None:
-    if STORE.exists():
-        sys.exit(f"{STORE} exists. The runs of a released format must stay. Delete it only if it was never released.")
+    """What is there already stays as it is, since the runs of a released format must."""
     warnings.simplefilter("ignore")  # no run this short converges
     for name, (model, scenario, changes) in RUNS.items():
-        config = bayes_epi.simulate(model, scenario, out=STORE / name)
-        bayes_epi.fit(config, SHORT | changes, out=STORE / name / "run", quiet=True)
-    bayes_epi.study(STUDY | {"device": "cpu"}, out=STORE / "study" / "run", quiet=True)
-    config = bayes_epi.simulate("pooling", {"sites": 8}, out=STORE / "sensitivity")
-    grid = {"sensitivity.prior.kind": ["half_normal", "uniform"]}
-    bayes_epi.study(config, SHORT | grid, out=STORE / "sensitivity" / "run", quiet=True)
+        if not (STORE / name).exists():
+            config = bayes_epi.simulate(model, scenario, out=STORE / name)
+            bayes_epi.fit(config, SHORT | changes, out=STORE / name / "run", quiet=True)
+    if not (STORE / "study").exists():
+        bayes_epi.study(STUDY | {"device": "cpu"}, out=STORE / "study" / "run", quiet=True)
+        config = bayes_epi.simulate("pooling", {"sites": 8}, out=STORE / "sensitivity")
+        grid = {"sensitivity.prior.kind": ["half_normal", "uniform"]}
+        bayes_epi.study(config, SHORT | grid, out=STORE / "sensitivity" / "run", quiet=True)
 
     unwanted = [path for name in NOT_KEPT for path in STORE.rglob(name)]
     for path in [*unwanted, *STORE.glob("*/config.yaml"), *STORE.glob("*/truth.csv")]:

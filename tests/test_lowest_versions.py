@@ -18,7 +18,12 @@ from bayes_epi.models import MODELS
 
 ROOT = Path(__file__).parents[1]
 SHORT = "sampler={warmup: 20, draws: 20, chains: 2, device: cpu}"
-SMALL = {"distributed_lag": ["sites=3", "days=365"], "sources": ["days=150"], "cohort": ["people=100"]}
+SMALL = {
+    "small_area": ["areas=9", "days=90"],
+    "distributed_lag": ["sites=3", "days=365"],
+    "sources": ["days=150"],
+    "cohort": ["people=100"],
+}
 # The first test also waits for the downloads.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(3600)]
 

@@ -2,6 +2,7 @@
 # Run it with: bayes-epi study configs/studies/calibration.yaml
 scenarios:
   distributed_lag: {simulator: distributed_lag.prior}
+  small_area: {simulator: small_area.prior}
   pooling: {simulator: pooling.prior}
   multicentre: {simulator: multicentre.prior}
   surface: {simulator: surface.prior}

@@ -13,6 +13,7 @@ from bayes_epi.outputs.drawing import new_figure
 from bayes_epi.result import Result
 from bayes_epi.runs import read_settings
 from bayes_epi.toolkit import sample
+from tests.support.areas import area_config, in_strata, neighbours_pooling
 from tests.support.devices import DEVICE, HostCopies, Operators, TwoDevices, runs_on_cuda
 from tests.support.examples import (
     cohort_config,
@@ -67,12 +68,16 @@ SOLVERS = {
     "polya_gamma": lambda: cohort_config({"exposure.prior.kind": ["plug_in", "joint"]}, family="binomial"),
     "lag_profile": lambda: lag_config({"likelihood": "profile"}),
     "joint_profile": lambda: sparse_config({"impute": {"method": "joint"}, "likelihood": "profile"}),
+    "areas": lambda: in_strata(area_config(EXTRAS | OVERDISPERSED)),
+    "areas_shared": lambda: area_config({"site_curves": "shared", "matching": "month"}),
+    "pooling_neighbours": neighbours_pooling,
+    "cohort_lanczos": lambda: cohort_config({"exposure.prior": {"kind": "sparse", "solver": "lanczos"}}),
 }
 
 
 EVERY = CONFIGS | SOLVERS
 # Those of one seeded sweep. All are the stopping checks of a solver or a rejection loop.
-HOST_READS = {"polya_gamma": 5, "lag_profile": 7, "joint_profile": 26}
+HOST_READS = {"polya_gamma": 5, "lag_profile": 7, "joint_profile": 26, "areas": 41, "pooling_neighbours": 24}
 QUICK = ("shared_curve", "multicentre")
 SHORT = {"sampler.warmup": 12, "sampler.draws": 4, "sampler.chains": 2, "checks.draws": 2}
 

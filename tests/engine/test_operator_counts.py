@@ -5,6 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from bayes_epi.toolkit import sample
+from tests.support.areas import area_config
 from tests.support.examples import (
     cohort_config,
     lag_config,
@@ -23,6 +24,7 @@ MOST = {
     "lag": (lambda: lag_config({"lags.max": 13}), 520),
     "expected": (lambda: sparse_config(IMPUTED | {"impute": {"order": 4}}, days=1096), 9300),
     "joint": (lambda: sparse_config(IMPUTED | {"impute": {"method": "joint", "order": 4}}, days=1096), 3900),
+    "small_area": (area_config, 5200),
     "pooling": (pooling_config, 195),
     "multicentre": (multicentre_config, 830),
     "surface": (lambda: surface_config(days=5), 420),

@@ -8,10 +8,10 @@ from bayes_epi.toolkit import sample, summarise
 from tests.support.proofs import analyse
 
 CASES = ["nmmaps_lag_curve", "chicago_lag_curve", "mcaps_pooled", "ozone_by_region", "centres", "houston_linear"]
-CASES += ["elpaso", "chicago_temperature", "chicago_case_crossover"]
+CASES += ["elpaso", "chicago_temperature", "chicago_case_crossover", "london_deprivation"]
 TOO_LONG_FOR_CI = ["heat_pooled", "sources_and_deaths", "england_wales_temperature", "thinned_joint", "no_effect"]
 TOO_LONG_FOR_CI += ["nmmaps_fixed_spread", "nmmaps_single_lag", "ozone_levels", "houston_logistic"]
-TOO_LONG_FOR_CI += ["chicago_two_pollutants"]
+TOO_LONG_FOR_CI += ["chicago_two_pollutants", "london_heat", "london_spatial"]
 
 
 @pytest.mark.slow

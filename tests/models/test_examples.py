@@ -12,6 +12,7 @@ pytestmark = pytest.mark.renders_figures
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
 LONG = ("impute", "components", "sources", "cohort", "temperature", "age_groups", "lag_levels", "pollutants")
+LONG += ("small_area",)
 EXAMPLES = [pytest.param(path, marks=[pytest.mark.slow] * path.stem.startswith(LONG)) for path in CONFIGS]
 
 

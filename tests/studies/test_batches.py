@@ -58,6 +58,7 @@ CASES = {
     "pooling": ("pooling", {"sites": 12, "pooled": [0.1, 0.2]}, {"covariates": "region"}),
     "nested": ("pooling", {"sites": 12, "levels": {"country": 5}, "strata": 2}, {}),
     "spatial": ("pooling", {"sites": 12, "spatial_range": 300}, {}),
+    "areas": ("small_area", {"areas": 6, "days": 60, "events": 3, "curve": [0.02]}, {"confounders": "temp"}),
     "centres": ("multicentre", CENTRES, {"error_multiplier": 2}),
     "convolution": ("surface", {"monitors": 8, "days": 4, "missing": 0.3}, {"surface.covariates": "x"}),
     "own_grid": ("surface", {"monitors": 8}, {"surface.spacing": None}),

@@ -57,10 +57,6 @@ class Lanczos:
         logs = self._scaled_values(ratio).log1p()
         return self._lengths[:, None].square() * (self._first_row.square() * logs).sum(-1)
 
-    def settle(self) -> None:
-        """Frees its vectors. No larger λ may be asked for after this."""
-        self._vectors.clear()
-
     @property
     def _first_row(self) -> Tensor:
         return self._rotation[:, None, :, 0]

@@ -20,9 +20,13 @@ from bayes_epi.job import Job
 from bayes_epi.models.distributed_lag.imputation.report import checks
 from bayes_epi.models.distributed_lag.imputation.sampler.scores import TRIES
 from bayes_epi.models.distributed_lag.imputation.sampler.vecchia import Patterns
+from bayes_epi.models.small_area.model import SmallAreaModel
+from bayes_epi.models.small_area.sampler.likelihood import StratumCounts
 from bayes_epi.ops import random
+from bayes_epi.parts.areas import marginal
 from bayes_epi.parts.families.laplace import FullLikelihood
 from bayes_epi.runs import read_settings
+from tests.support.areas import area_config, in_strata
 from tests.support.examples import (
     in_regions,
     lag_config,
@@ -57,6 +61,7 @@ def one_worker_loses_its_site():
 
 
 CURVE = {"response": {"basis": "spline", "df": 2}}
+ONE_LAG = {"lags.max": 0}
 WISHART = {"prior.kind": "inverse_wishart"}
 CHECKED = {"attributable": {"above": 20, "cut": 5}, "family": "poisson", "checks.log_likelihood": True}
 JOINT = {"impute": {"method": "joint", "order": 2}}
@@ -81,6 +86,12 @@ IN_STEP = {
     "expected_from_daily": lambda: sparse_config({"impute": {"learn_from": "daily", "order": 2}}),
     "expected_shared_strata": lambda: two_imputed({"stratum_curves": "shared"}),
     "expected_separate_strata": lambda: two_imputed({"matching": "month"}),
+    "areas": lambda: area_config(ONE_LAG | {"attributable.above": 20}),
+    "areas_separate_strata": lambda: in_strata(
+        area_config(
+            ONE_LAG | CHECKED | {"family": "negative_binomial", "stratum_curves": "separate", "site_curves": "shared"}
+        )
+    ),
     "multicentre": lambda: multicentre_config({"error_multiplier": [0, 1]}),
     "multicentre_rescaled": lambda: multicentre_config(relative_error=0.6, effect=-0.1),
     "multicentre_spare_worker": lambda: multicentre_config({"checks.log_likelihood": True}, sites=2),
@@ -110,6 +121,9 @@ class Clock(Observer):
 
 @patch.object(FullLikelihood, "day_precision", torch.float64)
 @patch.object(Patterns, "precision", torch.float64)
+@patch.object(StratumCounts, "day_precision", torch.float64)
+@patch.object(SmallAreaModel, "burn_in", 1)
+@patch.object(marginal, "TOLERANCE", 1e-9)
 def sample_in_step(workers, name):
     """With a site's noise the same wherever the site is held, any sharing must give the very same chains."""
     real, clock = {name: getattr(random, name) for name in ("normal", "uniform", "gamma")}, Clock()

@@ -8,16 +8,22 @@ import torch
 from scipy import special
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from bayes_epi import InputError
+from bayes_epi.data.corrections import as_first_read
 from bayes_epi.engine.chains import Chains
+from bayes_epi.models.cohort.data import priors
 from bayes_epi.models.cohort.model import CohortModel
+from bayes_epi.models.cohort.sampler import linear
 from bayes_epi.models.cohort.sampler.latent import Factored, Sparse
 from bayes_epi.models.surface.sampler.field import Field
 from bayes_epi.models.surface.sampler.knots import KnotModel
 from bayes_epi.ops import random
 from bayes_epi.ops.linalg import gram, matvec
+from bayes_epi.ops.sparse import lanczos
 from bayes_epi.ops.two_level import Normal
 from bayes_epi.parts.families import FAMILIES, binomial
 from bayes_epi.toolkit import sample
+from tests.support.devices import Operators
 from tests.support.examples import cohort_config
 from tests.support.proofs import (
     FAMILY_ERROR,
@@ -250,6 +256,66 @@ def test_trajectories_are_float32_only_where_that_is_accurate(nugget, dtype, gen
     assert state["log_density"].dtype == torch.float64
     for name, right in block.exact.gradients(state["position"], state["latent"]).items():
         assert (state[name] - right).norm() < 1e-3 * right.norm()
+
+
+def both_solvers(**scenario):
+    configs = [{"exposure.prior": {"kind": "sparse", "solver": solver}} for solver in ("factorisation", "lanczos")]
+    return [analyse(cohort_config(KRIGED | config, **scenario)) for config in configs]
+
+
+def posterior_of_effect(block, points):
+    """Its mean and SD, on a grid of β_x and log σ_Y."""
+    weights = block.density((points - block.centre) / block.scale)["log_density"].softmax(-1)
+    mean = (weights * points[..., 0]).sum()
+    return mean, (weights * (points[..., 0] - mean).square()).sum().sqrt()
+
+
+def test_lanczos_gives_the_factorised_posterior_within_the_error_that_it_states():
+    """Three monitors predict little, so the effect shows mostly in the covariance, where the determinant matters."""
+    factorised, probed = both_solvers(people=400, monitors=3, effect=3)
+    exact, rough = factorised.model.samplers[""], probed.model.samplers[""]
+    steps = torch.linspace(-12, 12, 241).double()
+    points = exact.centre + exact.scale * torch.cartesian_prod(steps, steps[60:-60])
+    (mean, sd), (rough_mean, rough_sd) = (posterior_of_effect(block, points) for block in (exact, rough))
+    x = torch.linspace(0, min(exact.table.end, rough.table.end), 30).double()[None]
+    torch.testing.assert_close(rough._look_up(x)[0], exact._look_up(x)[0], rtol=1e-6, atol=1e-5)
+    assert rough.probing.probes > linear.LEAST_PROBES
+    assert 0 < abs(rough_mean - mean) / sd < 3.3 * rough.probing.error <= 3.3 * linear.MOST_PROBING_ERROR
+    assert rough_sd / sd == pytest.approx(1, abs=3.3 * rough.probing.error)
+    assert [note for note in probed.notes if f"from {rough.probing.probes} random probes" in note.text]
+
+
+def test_lanczos_says_what_it_could_not_do(monkeypatch):
+    monkeypatch.setattr(linear, "MOST_PROBES", 32)
+    assert any(
+        note.warning and "probes" in note.text for note in both_solvers(people=400, monitors=3, effect=3)[1].notes
+    )
+    monkeypatch.setattr(lanczos, "MOST_STEPS", 8)
+    with pytest.raises(InputError, match="had not converged after 8 steps"):
+        both_solvers(people=400, monitors=3, effect=3)
+
+
+def test_a_run_from_the_first_release_keeps_its_exact_table(monkeypatch):
+    monkeypatch.setattr(priors, "MOST_FACTORISED", 10)
+    config = cohort_config(KRIGED | {"exposure.prior.kind": "sparse"})
+    assert analyse(config).model.samplers[""].probing
+    with as_first_read(1):
+        assert not analyse(config).model.samplers[""].probing
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_the_sparse_prior_needs_no_solver_of_mkls(family, monkeypatch):
+    def refuse(*_, **__):
+        raise RuntimeError("this build of torch has no MKL")
+
+    for owner in (torch, torch.Tensor):
+        monkeypatch.setattr(owner, "triangular_solve", refuse)
+    config = cohort_config(KRIGED | {"exposure.prior": {"kind": "sparse", "solver": "lanczos"}}, family=family)
+    with Operators() as operators:
+        run = sample(analyse(config).model, warmup=0, draws=4, device="cpu")
+    assert run.draws.reported.isfinite().all()
+    on_sparse = {name for name, layouts, _ in operators.called if torch.sparse_csr in layouts}
+    assert on_sparse == {"mm"}
 
 
 def state_point(state):

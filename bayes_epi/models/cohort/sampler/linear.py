@@ -14,6 +14,7 @@ tabulated once, against x = log(1 + λ s), where s is the largest eigenvalue of 
 replaced by their least-squares residuals on Z*, which only shifts β_z.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -112,19 +113,21 @@ class LinearBlock(CollapsedBlock):
         Each probe's estimate in place of e gives that shift and a constant, so their spread gives its standard error.
         """
         forms, x = torch.cat(self._rows, 1)[..., :-1], self._grid(PROBING_POINTS)
+        by_probe, wanted = resolvent.first_estimates(self._ratios), LEAST_PROBES
         while True:
-            by_probe = resolvent.by_probe(self._ratios)
+            by_probe = torch.cat([by_probe, resolvent.more_estimates(self._ratios, wanted - by_probe.shape[-1])], -1)
             self.table = Interpolant.through(torch.cat([forms, by_probe.mean(-1, keepdim=True)], -1))
             profile, points = self._profile(PROBING_POINTS)
             size = points[..., 0].abs()
             weights = (profile + size.diff(prepend=0 * size[:, :1]).abs().log()).nan_to_num(-torch.inf).softmax(1)
             departure = size - (weights * size).sum(1, keepdim=True)
             score = weights * departure / (weights * departure.square()).sum(1, keepdim=True).sqrt()
-            shifts = matvec(Interpolant.through(by_probe)(x).mT, score) / 2
-            error = float(shifts.std(-1).max()) / resolvent.probes**0.5
-            if resolvent.probes >= (LEAST_PROBES if error <= MOST_PROBING_ERROR else MOST_PROBES):
-                return Probing(resolvent.probes, error)
-            resolvent.add_probes(self._ratios)
+            at_nodes = torch.eye(by_probe.shape[1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
+            shifts = matvec(by_probe.mT, matvec(Interpolant.through(at_nodes)(x).mT, score)) / 2
+            error = float(shifts.std(-1).max()) / wanted**0.5
+            if not error > MOST_PROBING_ERROR or wanted >= MOST_PROBES:
+                return Probing(wanted, error)
+            wanted = min(math.ceil(1.1 * wanted * (error / MOST_PROBING_ERROR) ** 2), 4 * wanted, MOST_PROBES)
 
     def _grid(self, points: int) -> Tensor:
         """Values of x, closer together near zero."""

@@ -20,7 +20,7 @@ MOST_FACTORS = 4
 # The most that rounding may cost a sparse factorisation. The default nugget gives about 1e-10 in each.
 FORM_ERROR, LOG_DET_ERROR = 1e-5, 1e-3
 
-PROBES_AT_ONCE = 16
+FIRST_PROBES, MOST_AT_ONCE, VALUES_AT_ONCE = 16, 256, 2_000_000
 # A form grows with the people, and must be right to well under 1. A probe's error is the square of its residual.
 FORM_RESIDUAL, PROBE_ERROR = 1e-8, 0.1
 
@@ -54,29 +54,27 @@ class LanczosResolvent:
     def __init__(self, vecchia: Vecchia, columns: Tensor) -> None:
         self._vecchia, self._generator = vecchia, Generator(columns.device).manual_seed(0)
         starts = columns[:, 0].transpose(0, 1).contiguous()
-        self._shape = (*starts.shape[:2], PROBES_AT_ONCE)
+        self._rows, self._replicates = starts.shape[:2]
         self._forms = Lanczos(vecchia.times_covariance, starts, FORM_RESIDUAL, keeps_overlaps=True)
-        self._probes = [self._new_probes()]
+        self._first_probes = self._new_probes(FIRST_PROBES)
 
     def __call__(self, ratio: Tensor) -> tuple[Tensor, Tensor]:
-        return _reached(self._forms, ratio).inverse_forms(ratio), self.by_probe(ratio).mean(-1)
+        return _reached(self._forms, ratio).inverse_forms(ratio), self.first_estimates(ratio).mean(-1)
 
-    @property
-    def probes(self) -> int:
-        return PROBES_AT_ONCE * len(self._probes)
+    def first_estimates(self, ratio: Tensor) -> Tensor:
+        """Of the log determinant, by each of the first probes, as `[replicate, node, probe]`."""
+        return _reached(self._first_probes, ratio).log_forms(ratio)
 
-    def by_probe(self, ratio: Tensor) -> Tensor:
-        """Each probe's estimate of the log determinant, as `[replicate, node, probe]`."""
-        return torch.cat([_reached(probes, ratio).log_forms(ratio) for probes in self._probes], -1)
+    def more_estimates(self, ratio: Tensor, probes: int) -> Tensor:
+        """The same from new probes, a batch at a time."""
+        at_once = min(max(VALUES_AT_ONCE // (self._rows * self._replicates), FIRST_PROBES), MOST_AT_ONCE)
+        sizes = [min(at_once, probes - start) for start in range(0, probes, at_once)]
+        return torch.cat([_reached(self._new_probes(size), ratio).log_forms(ratio) for size in sizes], -1)
 
-    def add_probes(self, ratio: Tensor) -> None:
-        """They serve no λ beyond the largest of these."""
-        self._probes.append(_reached(self._new_probes(), ratio))
-        self._probes[-1].settle()
-
-    def _new_probes(self) -> Lanczos:
-        bits = torch.randint(2, self._shape, generator=self._generator, device=self._generator.device)
-        return Lanczos(self._vecchia.times_covariance, 2 * bits.double() - 1, (PROBE_ERROR / self._shape[0]) ** 0.5)
+    def _new_probes(self, count: int) -> Lanczos:
+        shape, device = (self._rows, self._replicates, count), self._generator.device
+        signs = 2 * torch.randint(2, shape, generator=self._generator, device=device).double() - 1
+        return Lanczos(self._vecchia.times_covariance, signs, (PROBE_ERROR / self._rows) ** 0.5)
 
 
 def _reached(lanczos: Lanczos, ratio: Tensor) -> Lanczos:

@@ -45,7 +45,7 @@ def fit_replicates(
 ) -> SharedFit:
     strata = [members[0] if len(members) == 1 else side_by_side(members) for members in zip(*replicates, strict=True)]
     size = sum(exposure.size for exposure in settings.exposure_terms)
-    at_zero = areas.design.new_zeros(len(replicates), 1, len(areas.labels.sites), size)
+    at_zero = areas.design.new_zeros(len(strata[0].counts), 1, len(areas.labels.sites), size)
     fit = fit_shared(AreaCounts(strata, at_zero, areas.share), areas.design[0, 0])
     if fault := _fault(fit, settings):
         raise InputError(f"{origin}: {fault}")

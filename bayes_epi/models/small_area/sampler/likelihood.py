@@ -135,12 +135,13 @@ class StratumCounts:
         )
 
     def _all_columns(self, areas: slice) -> Tensor:
-        """`[replicate, area, day, set, column]`, less the first day's, so that a constant one is exactly zero."""
+        """`[replicate, area, day, set, column]`, less one day's, so that a constant column is exactly zero."""
         date = self.date[:, areas]
         replicates = torch.arange(len(date), device=date.device).view(-1, 1, 1, 1)
         own = self.columns[:, areas].mT.unflatten(2, date.shape[-2:])
         columns = torch.cat([own.double(), self.date_columns[replicates, date]], -1)
-        return columns - columns[:, :, :1]
+        first_used = (self.baseline[:, areas] > 0).byte().argmax(2, keepdim=True)
+        return columns.sub_(columns.take_along_dim(first_used[..., None], 2))
 
     def _float64_shares(self, areas: slice) -> Tensor:
         return self.baseline[:, areas] / self.counts[:, areas].sum(-2, keepdim=True).clamp(min=1)

@@ -103,7 +103,7 @@ def _newton(counts: AreaCounts, design: Tensor) -> SharedFit:
     information = shared_expansion(counts, design)[1]
     scale = unit_scale(information)
     root = pseudo_root(information / scale[:, None] / scale[..., None], 0)[0]
-    kept = independent_columns(root, ALIASING_TOLERANCE)[1]
+    kept = independent_columns(root * (diagonal(information) > 0)[:, None], ALIASING_TOLERANCE)[1]
     national = counts.effects.new_zeros(len(kept), design.shape[1], counts.effects.shape[-1])
     for _ in range(NEWTON_STEPS):
         score, information = shared_expansion(counts, design)
