@@ -10,11 +10,24 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks import cohort, designs, growth, imputation, lag, logs, multicentre, pooling, sources, study, waits
+from benchmarks import (
+    areas,
+    cohort,
+    designs,
+    growth,
+    imputation,
+    lag,
+    logs,
+    multicentre,
+    pooling,
+    sources,
+    study,
+    waits,
+)
 from benchmarks.measure import Bench, MissingPeer
 from benchmarks.table import HEADER, Row, markdown, write_row
 
-MODULES = (waits, lag, designs, imputation, pooling, multicentre, cohort, sources, study, logs, growth)
+MODULES = (waits, lag, designs, areas, imputation, pooling, multicentre, cohort, sources, study, logs, growth)
 BENCHMARKS = {name: run for module in MODULES for name, run in module.BENCHMARKS.items()}
 
 

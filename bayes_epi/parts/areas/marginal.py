@@ -113,7 +113,8 @@ class MarginalCovariance:
             fields = fields.lerp(self.field.colour(self.field.pull_back(fields)), self.share)
         product = rows + self.evidence.to_rows(times(fields, self._site_covariance))
         if self.prior.has_proper_part:
-            product += self.of_prior(matvec(self.spread.mT, matvec(self.evidence.design.mT, rows)))
+            design, covariance = self._proper_part
+            product += matvec(design, matvec(covariance, matvec(design.mT, rows)))
         return product
 
     def solve(self, rows: Tensor, start: Tensor | None = None) -> Tensor:
@@ -133,6 +134,13 @@ class MarginalCovariance:
         weighted = self.evidence.weighted_design
         coefficients = matvec(self._overall_covariance, matvec(weighted.mT, rows))
         return matvec(weighted, coefficients).neg_().addcdiv_(rows, self.evidence.inflation)
+
+    @cached_property
+    def _proper_part(self) -> tuple[Tensor, Tensor]:
+        """The columns of X for μ, and their part of ΓDΓᵀ. The confounders' are far more, and add nothing."""
+        overall = slice(self.prior.terms * self.prior.effects)
+        factor = (self.spread * self.prior.proper[..., None, :])[..., overall, overall]
+        return self.evidence.design[..., overall].mT.contiguous().mT, gram(factor.mT)
 
     @cached_property
     def _site_covariance(self) -> Tensor:

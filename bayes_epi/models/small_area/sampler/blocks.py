@@ -20,8 +20,6 @@ from bayes_epi.parts.areas.overall import POSITION
 from bayes_epi.parts.families import negative_binomial
 
 ACCEPTANCE_GOAL, LEAST_STRIDE = 0.5, 0.05
-# The hyperparameters move once more in a sweep for each this many days that a row of the evidence stands for.
-DAYS_A_ROUND, MOST_ROUNDS = 250, 3
 CORRECTION = (
     Variable("log_likelihood", "", "the exact one, less that at the point of expansion"),
     Variable("approximate_log_likelihood", "", "that of the quadratic approximation, up to a constant"),
@@ -41,8 +39,6 @@ class CorrectedEffects(Block):
             rates,
         )
         self.moved_keys = {*self.effects.keys, "log_likelihood", "approximate_log_likelihood"}
-        days = int(approximation.counts.free_days[0].sum())
-        self._rounds = min(1 + days // (DAYS_A_ROUND * self.effects.evidence.value.shape[-1]), MOST_ROUNDS)
 
     def initial_state(self, chains: int, generator: Generator, moves: int) -> State:
         """After some moves under the approximation alone, since far in its tails a remainder could hold a chain."""
@@ -57,8 +53,7 @@ class CorrectedEffects(Block):
 
     def step(self, state: State, generator: Generator) -> Step:
         step = Step({"noise": random.refresh(state["noise"], state["stride"], generator)})
-        for _ in range(self._rounds):
-            step = step.then(self.effects.move_hyperparameters(state | step.values, generator))
+        step = step.then(self.effects.move_hyperparameters(state, generator))
         proposed = step.values | self.at(state | step.values)
         log_ratio = _remainder(proposed) - _remainder(state)
         accepted, probability = random.accept(log_ratio, generator)

@@ -77,7 +77,8 @@ class StratumCounts:
         if by_date.shape[-1]:
             on_dates = matvec(self.date_columns[:, None], by_date)
             centred = (on_dates - on_dates.mean(-1, keepdim=True)).to(precision)
-            change = pick(centred, self.date[:, None, areas].flatten(2)).view(change.shape).add_(change)
+            dates = self.date[:, None, :1] if self._has_one_calendar else self.date[:, None, areas]
+            change = change + pick(centred, dates.flatten(2)).unflatten(-1, (dates.shape[2], -1))
         change = change.unflatten(-1, self.counts.shape[-2:])
         return change - change[..., :1, :]
 
@@ -145,6 +146,11 @@ class StratumCounts:
 
     def _float64_shares(self, areas: slice) -> Tensor:
         return self.baseline[:, areas] / self.counts[:, areas].sum(-2, keepdim=True).clamp(min=1)
+
+    @cached_property
+    def _has_one_calendar(self) -> bool:
+        """Whether every area's days lie alike, so that one area's dates serve for all."""
+        return bool((self.date == self.date[:, :1]).all())
 
     @cached_property
     def _shares(self) -> Tensor:
