@@ -9,5 +9,6 @@ fit: {confounders: "weekday + ns(temp, 2) + trend(6)"}
 methods:
   spatial: {}
   independent: {site_curves: independent, neighbours: null}
-replicates: 40
-chunk: 40
+quantities: [cumulative, site_cumulative]
+replicates: 100
+chunk: 25

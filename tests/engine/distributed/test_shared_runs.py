@@ -23,7 +23,6 @@ from bayes_epi.models.distributed_lag.imputation.sampler.vecchia import Patterns
 from bayes_epi.models.small_area.model import SmallAreaModel
 from bayes_epi.models.small_area.sampler.likelihood import StratumCounts
 from bayes_epi.ops import random
-from bayes_epi.parts.areas import marginal
 from bayes_epi.parts.families.laplace import FullLikelihood
 from bayes_epi.runs import read_settings
 from tests.support.areas import area_config, in_strata
@@ -123,7 +122,6 @@ class Clock(Observer):
 @patch.object(Patterns, "precision", torch.float64)
 @patch.object(StratumCounts, "day_precision", torch.float64)
 @patch.object(SmallAreaModel, "burn_in", 1)
-@patch.object(marginal, "TOLERANCE", 1e-9)
 def sample_in_step(workers, name):
     """With a site's noise the same wherever the site is held, any sharing must give the very same chains."""
     real, clock = {name: getattr(random, name) for name in ("normal", "uniform", "gamma")}, Clock()

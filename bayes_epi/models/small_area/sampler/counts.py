@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from bayes_epi.engine.sites import SiteSums
-from bayes_epi.models.small_area.sampler.likelihood import Expansion, StratumCounts
+from bayes_epi.models.small_area.sampler.likelihood import Quadratic, StratumCounts
 from bayes_epi.parts.families import NegativeBinomial
 from bayes_epi.parts.families.negative_binomial import LEAST, MOST
 
@@ -49,7 +49,7 @@ class AreaCounts:
         return AreaCounts(strata, effects, self.over_sites)
 
     @cached_property
-    def expansion(self) -> Expansion:
+    def expansion(self) -> Quadratic:
         """By site, with the strata's confounders side by side."""
         (replicates, _, sites, effects), width, before = self.effects.shape, sum(self.confounder_counts), 0
         site_score = self.effects.new_zeros(replicates, sites, effects)
@@ -63,7 +63,7 @@ class AreaCounts:
                 1, stratum.sites, torch.cat([square, pad(cross, (before, width - place.stop))], -1)
             )
             score[:, place], information[:, place, place], before = own.score, own.information, place.stop
-        return Expansion(*self.over_sites.sums(site_score, site_information, score, information))
+        return Quadratic(*self.over_sites.sums(site_score, site_information, score, information))
 
     @cached_property
     def events(self) -> Tensor:

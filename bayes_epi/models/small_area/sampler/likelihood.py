@@ -28,7 +28,7 @@ from bayes_epi.parts.families.negative_binomial import LEAST
 COPIES_OF_A_CHANGE = 6
 
 
-class Expansion(NamedTuple):
+class Quadratic(NamedTuple):
     """ℓ(δ) ≈ score · δ - δᵀ information δ / 2, where δ is an area's effects and then the confounders' coefficients."""
 
     site_score: Tensor  # [replicate, area, effect]
@@ -113,7 +113,7 @@ class StratumCounts:
     def without(self, days: Tensor) -> "StratumCounts":
         return replace(self, baseline=_summing_to(self.counts, self.baseline * ~days))
 
-    def expansion(self, effects: int) -> Expansion:
+    def expansion(self, effects: int) -> Quadratic:
         """At the baseline. Each set's rate follows δ, so the columns count only as they differ from the set's mean."""
         parts = []
         for areas in self.parts(self.width):
@@ -128,7 +128,7 @@ class StratumCounts:
                 (score[..., :effects], weighted[..., :effects].mT @ columns, score[..., confounders].sum(1), shared)
             )
         site_scores, site_informations, scores, informations = zip(*parts, strict=True)
-        return Expansion(
+        return Quadratic(
             torch.cat(site_scores, 1),
             torch.cat(site_informations, 1),
             torch.stack(scores).sum(0),

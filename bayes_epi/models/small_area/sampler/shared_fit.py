@@ -88,10 +88,13 @@ def root_among(kept: Tensor, information: Tensor) -> Tensor:
 
 
 def pseudo_root(information: Tensor, least: float) -> tuple[Tensor, Tensor]:
-    """An R with RᵀR the information, and the transpose of its pseudo-inverse. Eigenvalues up to `least` count as 0."""
+    """Its symmetric square root, which rounding cannot turn, and that root's pseudo-inverse.
+
+    Eigenvalues up to `least` count as zero.
+    """
     values, vectors = torch.linalg.eigh(information)
     roots = values.where(values > least, 0).sqrt()[..., None]
-    return roots * vectors.mT, roots.reciprocal().where(roots > 0, 0) * vectors.mT
+    return vectors @ (roots * vectors.mT), vectors @ (roots.reciprocal().where(roots > 0, 0) * vectors.mT)
 
 
 def unit_scale(information: Tensor) -> Tensor:
