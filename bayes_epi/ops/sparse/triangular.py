@@ -18,8 +18,8 @@ from torch import Tensor
 
 from bayes_epi.ops.sparse.matrix import SparseMatrix
 
-# Launching a product costs about as much as this many of its entries.
-ENTRIES_A_LAUNCH = 4000
+# With a few columns, launching a product costs about as much as this many of its entries.
+ENTRIES_A_LAUNCH = 10_000
 
 
 @dataclass(frozen=True)
