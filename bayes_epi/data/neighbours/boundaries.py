@@ -130,9 +130,13 @@ def boundaries_of(
     name, labels = _labels(drawn, name, areas, origin)
     detected.form(f"the boundaries of {counted(len(set(labels)), 'area')}, labelled by '{name}'")
     try:
-        shapes = np.array([shapely.geometry.shape(each["geometry"]) for each in drawn], object)
+        with np.errstate(invalid="ignore"):
+            shapes = np.array([shapely.geometry.shape(each["geometry"]) for each in drawn], object)
     except (shapely.errors.ShapelyError, ValueError, TypeError, IndexError, KeyError) as error:
         raise InputError(f"{origin} has a polygon that cannot be read ({error}). Export it again.") from None
+    points, owners = shapely.get_coordinates(shapes, return_index=True)
+    if len(unplaced := owners[~np.isfinite(points).all(1)]):
+        raise InputError(f"{origin}: '{labels[unplaced[0]]}' has a coordinate that is no number. Export it again.")
     return Boundaries(labels, shapes)
 
 

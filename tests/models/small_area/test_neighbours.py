@@ -175,6 +175,8 @@ def test_codes_that_differ_only_by_their_zeros_are_not_confused():
         (lambda: '{"type": "Topology"}', {}, "no GeoJSON FeatureCollection"),
         (lambda: geojson().replace("Polygon", "Point"), {}, "has no polygons"),
         (lambda: geojson().replace("[0, 1]", '"x"'), {}, "a polygon that cannot be read"),
+        (lambda: geojson().replace("[6, 6]", "[Infinity, 6]"), {}, "'72001' has a coordinate that is no number"),
+        (lambda: geojson().replace("[6, 6]", "[6, NaN]"), {}, "'72001' has a coordinate that is no number"),
         (lambda: zipped(layer(kinds=["shp"])), {}, "no .dbf file"),
         (lambda: zipped({name: part[:130] for name, part in layer().items()}), {}, "damaged or incomplete shapefile"),
         (lambda: zipped(layer("a/") | layer("b/")), {}, "Name one with `sheet`"),

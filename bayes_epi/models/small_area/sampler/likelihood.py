@@ -92,11 +92,7 @@ class StratumCounts:
         """Σ y δ - Σ n log(Σ μ exp(δ) / n), for each chain."""
         total = effects.new_zeros(effects.shape[:2])
         for areas, change, growth in self.changes(effects, confounders):
-            by_set = (
-                change.mul_(self._counts[:, None, areas])
-                .sum(-2)
-                .addcmul_(self._totals[:, None, areas], growth, value=-1)
-            )
+            by_set = change.mul_(self._counts[:, None, areas]).sum(-2) - self._totals[:, None, areas] * growth
             total += by_set.sum((-2, -1), dtype=torch.float64)
         return total
 
@@ -115,25 +111,20 @@ class StratumCounts:
 
     def expansion(self, effects: int) -> Quadratic:
         """At the baseline. Each set's rate follows δ, so the columns count only as they differ from the set's mean."""
-        parts = []
-        for areas in self.parts(self.width):
-            columns, family = self._all_columns(areas), self.family_at(areas)
-            shares = self._float64_shares(areas)[..., None]
-            columns -= (shares * columns).sum(-3, keepdim=True)
-            columns = columns.flatten(2, 3)
-            score = (family.score[:, 0, :, None] @ columns)[..., 0, :]
-            weighted, confounders = columns * family.expected_information[:, 0, ..., None], slice(effects, None)
-            shared = weighted.flatten(1, 2)[..., confounders].mT @ columns.flatten(1, 2)[..., confounders]
-            parts.append(
-                (score[..., :effects], weighted[..., :effects].mT @ columns, score[..., confounders].sum(1), shared)
-            )
+        parts = [self._expansion_of(areas, effects) for areas in self.parts(self.width)]
         site_scores, site_informations, scores, informations = zip(*parts, strict=True)
-        return Quadratic(
-            torch.cat(site_scores, 1),
-            torch.cat(site_informations, 1),
-            torch.stack(scores).sum(0),
-            torch.stack(informations).sum(0),
-        )
+        shared = torch.stack(scores).sum(0), torch.stack(informations).sum(0)
+        return Quadratic(torch.cat(site_scores, 1), torch.cat(site_informations, 1), *shared)
+
+    def _expansion_of(self, areas: slice, effects: int) -> Quadratic:
+        columns, family = self._all_columns(areas), self.family_at(areas)
+        columns -= (self._float64_shares(areas)[..., None] * columns).sum(-3, keepdim=True)
+        columns, confounders = columns.flatten(2, 3), slice(effects, None)
+        score = (family.score[:, 0, :, None] @ columns)[..., 0, :]
+        weighted = columns * family.expected_information[:, 0, ..., None]
+        own = weighted[..., :effects].mT @ columns
+        shared = weighted.flatten(1, 2)[..., confounders].mT @ columns.flatten(1, 2)[..., confounders]
+        return Quadratic(score[..., :effects], own, score[..., confounders].sum(1), shared)
 
     def _all_columns(self, areas: slice) -> Tensor:
         """`[replicate, area, day, set, column]`, less one day's, so that a constant column is exactly zero."""

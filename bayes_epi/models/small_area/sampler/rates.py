@@ -47,8 +47,9 @@ class SampledRates:
         values = torch.zeros_like(state["log_rate"])
         for index, areas, change in changes or self._changes(state):
             family = self.counts.strata[index].family_at(areas, state["overdispersion"][..., index])
-            moved = change + state["log_rate"][:, :, areas, index, None].to(change.dtype)
-            values[:, :, areas, index] = family.map(lambda part, at=moved: part.to(at.dtype)).log_kernel(moved).sum(-1)  # type: ignore[misc]
+            family = family.map(lambda part: part.to(StratumCounts.day_precision))
+            rates = state["log_rate"][:, :, areas, index, None].to(change.dtype)
+            values[:, :, areas, index] = family.log_likelihood(change + rates)
         return values
 
     def total(self, state: State, changes: Changes | None = None) -> Tensor:
@@ -76,10 +77,8 @@ class SampledRates:
         return self.counts.over_sites.sum(torch.stack(at_baseline, -1) + self.log_likelihood(state, changes).sum(-2))
 
     def _changes(self, state: State) -> Iterator[tuple[int, slice, Tensor]]:
-        effects, confounders = (
-            state["site_effects"] - self.counts.effects,
-            self.approximation.confounders(state["nuisance"]),
-        )
+        effects = state["site_effects"] - self.counts.effects
+        confounders = self.approximation.confounders(state["nuisance"])
         for index, (stratum, own) in enumerate(self.counts.each(confounders)):
             for areas, change, growth in stratum.changes(effects, own):
                 yield index, areas, change.sub_(growth[..., None, :]).flatten(-2)
